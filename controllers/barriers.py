@@ -40,7 +40,7 @@ class Barrier(Checked):
         inverse = (
             (1 / h).clamp(-LARGEST, LARGEST)
             if self.floor is None
-            else h.clamp(min=max(self.floor, 1 / LARGEST)).reciprocal()
+            else h.clamp(min=max(self.floor, 1 / LARGEST)).reciprocal_()
         )
         return inverse if self.kind == "inverse" else torch.log(1 + inverse)
 

@@ -1,7 +1,7 @@
 """`bas_shield`: barrier-state MPPI that refines and vets its plans, and gives way."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -79,36 +79,55 @@ class BasShield(PathIntegral):
         return paths, lasts
 
     def refine(self, settings: Settings, problem: Problem, plan: np.ndarray) -> np.ndarray:
-        if self.vetting:
-            plan = self._cheapest(settings, problem, [plan, problem.plan, self._stopping(settings)])
-        if not self.refining:
-            return plan
-        # Irrational strides take each channel evenly through its range of scales, out of step with the others.
-        turn = self._obs.step * np.sqrt(_PRIMES[: plan.shape[-1]]) % 1
-        shrink = (self.refining * _RANGE**-turn).astype(np.float32)
-        narrow = problem._replace(plan=plan, sigma=problem.sigma * shrink, key=~problem.key)
-        shift = self.backend.solve(
-            settings._replace(temperature=settings.temperature * float(shrink.min()) ** 2), narrow
-        ).shift
-        refined = (plan + narrow.sigma * shift).clip(-self._limits, self._limits)
-        return self._cheapest(settings, problem, [refined, plan]) if self.vetting else refined
+        return self._rounds(settings, problem, plan)
 
-    def _cheapest(self, settings: Settings, problem: Problem, plans: list[np.ndarray]) -> np.ndarray:
+    def _replan(self, settings: Settings, problem: Problem) -> np.ndarray:
+        if type(self).refine is not BasShield.refine:  # a subclass's `refine` is given the first round on the host
+            return super()._replan(settings, problem)
+        return self._rounds(settings, problem)
+
+    def _rounds(self, settings: Settings, problem: Problem, *first: np.ndarray) -> np.ndarray:
+        """Sample, unless the `first` round's plans are given, then vet and refine. All of it runs where the back end
+        keeps its arrays, so a GPU is written to once and read once.
+        """
+        # Irrational strides take each channel evenly through its range of scales, out of step with the others.
+        turn = self._obs.step * np.sqrt(_PRIMES[: len(self._limits)]) % 1
+        scales = (self.refining * _RANGE**-turn).astype(np.float32)
+        stop = self._stopping(settings) if self.vetting else problem.plan
+        problem, (stop, shrink, limits, *given) = self.backend.hold(problem, stop, scales, self._limits, *first)
+
+        def sample(settings: Settings, around: Problem) -> Any:
+            return (around.plan + around.sigma * self.backend.solve(settings, around).shift).clip(-limits, limits)
+
+        plan: Any = given[0] if given else sample(settings, problem)
+        if self.vetting:
+            plan = self._cheapest(settings, problem, [plan, problem.plan, stop])
+        if self.refining:
+            narrow = problem._replace(plan=plan, sigma=problem.sigma * shrink, key=~problem.key)
+            refined = sample(settings._replace(temperature=settings.temperature * float(scales.min()) ** 2), narrow)
+            plan = self._cheapest(settings, problem, [refined, plan]) if self.vetting else refined
+        return plan.cpu().numpy() if isinstance(plan, Tensor) else plan
+
+    def _cheapest(self, settings: Settings, problem: Problem, plans: list[Any]) -> Any:
         """For each problem, the one of these plans [B, K, P] that costs least without noise."""
-        copies = {name: np.concatenate([getattr(problem, name)] * len(plans)) for name in PER_PROBLEM}
-        copies |= {"plan": np.concatenate(plans), "sampled": np.full_like(copies["sampled"], -1)}
-        exact = problem._replace(**copies, sigma=np.zeros_like(problem.sigma))
+        xp: Any = torch if isinstance(problem.plan, Tensor) else np
+        copies = {name: xp.concatenate([getattr(problem, name)] * len(plans)) for name in PER_PROBLEM}
+        copies |= {"plan": xp.concatenate(plans), "sampled": xp.full_like(copies["sampled"], -1)}
+        exact = problem._replace(**copies, sigma=xp.zeros_like(problem.sigma))
         cost = self.backend.path_values(settings._replace(samples=1), exact).reshape(len(plans), -1)
-        return np.stack(plans)[cost.argmin(0), np.arange(cost.shape[1])]
+        best, cheapest = plans[0], cost.argmin(0)[:, None, None]
+        for index, plan in enumerate(plans[1:], 1):
+            best = xp.where(cheapest == index, plan, best)
+        return best
 
     def _stopping(self, settings: Settings) -> np.ndarray:
         """Plans [B, K, P] that brake along the direction of travel as hard as the limits allow, and then hold still."""
-        obs, scale = self._obs, np.array(self.task.control_scale)
-        order, _, matrix = self.task.model.actuation(obs.state[obs.active])
+        obs, active, scale = self._obs, self._obs.active.numpy(), np.array(self.task.control_scale)
+        order, _, matrix = self.task.model.actuation(torch.from_numpy(obs.state.numpy()[active]))
         plan = np.zeros((len(matrix), *self.plan.shape[1:]), np.float32)
         if order == 2:
             # Each channel undoes the part of the velocity that it acts along; `impulse` is control times seconds.
-            gain, velocity = matrix.numpy(), obs.velocity[obs.active].numpy()
+            gain, velocity = matrix.numpy(), obs.velocity.numpy()[active]
             impulse = -(gain * velocity[..., None]).sum(1) / np.maximum((gain * gain).sum(1), 1e-9)
             seconds = np.maximum(np.abs(impulse / scale).max(-1), 1e-9)[:, None]
             segment = settings.dt * self.hold
@@ -142,20 +161,21 @@ class LastResort(CBF):
         return gains
 
     def rows(self, obs: Observation, boost: float = 1.0) -> tuple[Tensor, Tensor]:
-        (rows, rhs), free = super().rows(obs, boost), torch.from_numpy(self._near(obs, moving=True))
+        (rows, rhs), free = super().rows(obs, boost), self._near(obs, moving=True)
         if self.caution and self.task.separation and 0 < obs.neighbours.shape[-1] < obs.active.shape[1] - 1:
             row, bound = self._within_sight(obs)
             rows, rhs = torch.cat([rows, row[:, None]], 1), torch.cat([rhs, bound[:, None] / boost], 1)
-        rows[free], rhs[free] = 0.0, -1.0
+        rows.numpy()[free], rhs.numpy()[free] = 0.0, -1.0
         return rows, rhs
 
     def _within_sight(self, obs: Observation) -> tuple[Tensor, Tensor]:
         """One more row [B, P] and its bound [B]. In a crowd, an unseen agent may be just beyond the farthest neighbour,
         so the speed is held to one at which both could stop: h = caution²·a·(that distance − two radii) − |v|².
         """
-        task, velocity, neighbours = self.task, obs.velocity[obs.active].numpy(), obs.neighbours[obs.active].numpy()
-        order, _, gain = task.model.actuation(obs.state[obs.active])
-        position, (episode, agent) = obs.position.numpy(), np.nonzero(obs.active.numpy())
+        task, active = self.task, obs.active.numpy()
+        velocity, neighbours = obs.velocity.numpy()[active], obs.neighbours.numpy()[active]
+        order, _, gain = task.model.actuation(torch.from_numpy(obs.state.numpy()[active]))
+        position, (episode, agent) = obs.position.numpy(), np.nonzero(active)
         offset = position[episode[:, None], neighbours] - position[episode, agent, None]
         sight = np.sqrt((offset * offset).sum(-1)).max(-1) - 2 * task.model.radius
         h = self.caution**2 * task.control_scale[0] * sight - (velocity * velocity).sum(-1)

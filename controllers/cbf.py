@@ -12,7 +12,7 @@ from ..envs import Observation, Task
 from ..envs.checked import NonNegative, Positive
 from .base import Filter
 from .nearby import nearby
-from .qp import Projector
+from .qp import Projector, dot
 
 
 @dataclass(kw_only=True)
@@ -43,23 +43,26 @@ class CBF(Filter):
 
     def gains(self, obs: Observation) -> np.ndarray:
         """k₁ and k₂ for each active agent, toward obstacles and toward flying agents: [B, 2, 2], per time unit."""
-        return np.tile([self.k1, self.k2], (int(obs.active.sum()), 2, 1))
+        return np.full((np.count_nonzero(obs.active.numpy()), 2, 2), (self.k1, self.k2), float)
 
     def rows(self, obs: Observation, boost: float = 1.0) -> tuple[Tensor, Tensor]:
         """The conditions A·u ≥ b of the B active agents: A [B, C, P] and b [B, C]. `boost` multiplies the gains."""
         task, model = self.task, self.task.model
         gains = np.minimum(boost * self.gains(obs) / task.units.time, 1 / task.dt)  # more would let one step overshoot
         near = nearby(task, obs, self.margin * task.units.length)
-        order, bias, gain = model.actuation(obs.state[obs.active])
-        arrays: list[Any] = [part.contiguous().numpy() for part in (*near, obs.velocity[obs.active], bias, gain)]
+        active = obs.active.numpy()
+        order, bias, gain = model.actuation(torch.from_numpy(obs.state.numpy()[active]))
+        arrays: list[Any] = [*(part.numpy() for part in near), obs.velocity.numpy()[active]]
+        arrays += [np.ascontiguousarray(bias.numpy()), np.ascontiguousarray(gain.numpy())]
         arrays += [np.array(model.sigma), order, gains]
         rows, rhs = _conditions(*arrays)
         return torch.from_numpy(rows), torch.from_numpy(rhs)
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
         model, scale = self.task.model, np.array(self.task.control_scale)
-        nominal = model.clamp(control[obs.active]).numpy() / scale
-        box = np.where(np.isfinite(model.limits), 1.0, np.maximum(self.authority, np.abs(nominal)))
+        limits, active, corrected = np.array(model.limits), obs.active.numpy(), control.numpy().copy()
+        nominal = np.minimum(np.maximum(corrected[active], -limits), limits) / scale
+        box = np.where(np.isfinite(limits), 1.0, np.maximum(self.authority, np.abs(nominal)))
         safe, failed = nominal.copy(), np.ones(len(nominal), bool)
         for boost in self._boosts:
             rows, rhs = (part.numpy()[failed] for part in self.rows(obs, boost))
@@ -69,8 +72,10 @@ class CBF(Filter):
             safe[failed], failed[failed.copy()] = found
             if not failed.any():
                 break
-        self._failures += torch.bincount(obs.active.nonzero()[failed, 0], minlength=len(self._failures))
-        return control.index_put((obs.active,), torch.from_numpy(safe * scale))
+        else:
+            self._failures += torch.from_numpy(np.bincount(active.nonzero()[0][failed], minlength=len(active)))
+        corrected[active] = safe * scale
+        return torch.from_numpy(corrected)
 
     def counters(self) -> dict[str, Tensor]:
         inner = super().counters()
@@ -105,23 +110,15 @@ def _conditions(
             if order == 2:
                 for a in range(dim):
                     relative[a] = velocity[b, a] - moves[b, c, a]
-                rest = share * (_form(hessian[b, c], relative) + (k1 + k2) * _dot(slope, relative) + k1 * k2 * h[b, c])
+                rest = share * (_form(hessian[b, c], relative) + (k1 + k2) * dot(slope, relative) + k1 * k2 * h[b, c])
             else:
-                rest = share * k1 * h[b, c] - (0.0 if yields[b, c] else _dot(slope, moves[b, c]))
+                rest = share * k1 * h[b, c] - (0.0 if yields[b, c] else dot(slope, moves[b, c]))
                 for p in range(len(sigma)):
                     rest += 0.5 * sigma[p] ** 2 * _form(hessian[b, c], gain[b, :, p])
             for p in range(len(sigma)):
-                rows[b, c, p] = _dot(slope, gain[b, :, p])
-            rhs[b, c] = -rest - _dot(slope, bias[b])
+                rows[b, c, p] = dot(slope, gain[b, :, p])
+            rhs[b, c] = -rest - dot(slope, bias[b])
     return rows, rhs
-
-
-@njit(cache=True, inline="always")
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
 
 
 @njit(cache=True, inline="always")

@@ -31,7 +31,12 @@ class Census(NamedTuple):
 
 def squared(vector: Iterable[Tensor]) -> Tensor:
     """|v|²."""
-    return functools.reduce(torch.add, (part * part for part in vector))
+    return functools.reduce(Tensor.add_, (part * part for part in vector))
+
+
+def between(a: Vector, b: Vector) -> Tensor:
+    """|a − b|². It works in place, as an eager rollout spends most of its time on moving memory."""
+    return functools.reduce(Tensor.add_, (gap.mul_(gap) for gap in minus(a, b)))
 
 
 def minus(a: Vector, b: Vector) -> list[Tensor]:
@@ -86,19 +91,21 @@ class Surroundings:
         self.standing, self.listed = terrain.standing[problem.layout], terrain.listed[problem.layout]
         self.problems = torch.arange(len(self.rows), device=self.rows.device)
         self.before: dict[object, Tensor] = {}
+        self.fixed = []  # what no step changes, for each standing obstacle
+        for o in range(census.standing):
+            row, real = self.rows[:, o, :, None].unbind(1), (self.standing > o)[:, None]
+            reach = (row[-1] + settings.reach) ** 2
+            self.fixed.append((row[: self.dim], row[self.dim : 2 * self.dim], reach, real, problem.anchors[:, :, o]))
 
     def measure(self, k: int, was: Vector, now: Vector, others: Sequence[tuple[Vector, Vector]]) -> list[Constraint]:
         """The constraints on the step from `was` to `now`, rollout state k; `others` are the neighbours' steps."""
         settings, dim, found = self.settings, self.dim, []
-        length = squared(minus(now, was)) if settings.swept else now[0]  # unused when not swept
-        for o in range(self.census.standing):
-            row = self.rows[:, o, :, None].unbind(1)
-            reach = (row[-1] + settings.reach) ** 2
-            last = self._to_core(minus(now, row[:dim]), row[dim : 2 * dim])
+        length = between(now, was) if settings.swept else now[0]  # unused when not swept
+        for o, (center, half, reach, real, anchors) in enumerate(self.fixed):
+            last = self._to_core(minus(now, center), half) if self.census.boxes else between(now, center)
             first, self.before[o] = self.before.get(o, last), last
-            h, real = self._h(first, last, length, reach), (self.standing > o)[:, None]
             at_start = functools.partial(self._at_start, first, last, was, now, reach)
-            found.append(Constraint(h, real, self.problem.anchors[:, :, o], at_start))
+            found.append(Constraint(self._h(first, last, length, reach), real, anchors, at_start))
         if self.census.nearest:
             field = self.terrain.nearest[self.problem.layout]
             value, outside, slack = read_field(self.terrain, field, now)
@@ -125,7 +132,7 @@ class Surroundings:
         return found
 
     def _at_start(self, first: Tensor, last: Tensor, was: Vector, now: Vector, reach: Tensor) -> tuple[Tensor, Tensor]:
-        length = squared(minus(now, was))
+        length = between(now, was)
         return (first - reach) * self.scale, (last - first - length) * (self.scale / self.settings.dt)
 
     def _to_core(self, offset: Vector, half: Vector | None) -> Tensor:
@@ -134,7 +141,7 @@ class Surroundings:
         return squared((x.abs() - e).clamp(min=0) for x, e in zip(offset, half, strict=True))
 
     def _passing(self, start: Vector, end: Vector, half: Vector | None, reach: Tensor | float) -> Tensor:
-        return self._h(self._to_core(start, half), self._to_core(end, half), squared(minus(end, start)), reach)
+        return self._h(self._to_core(start, half), self._to_core(end, half), between(end, start), reach)
 
     def _h(self, first: Tensor, last: Tensor, length: Tensor, reach: Tensor | float) -> Tensor:
         return ((sweep(first, last, length) if self.settings.swept else last) - reach).mul_(self.scale)

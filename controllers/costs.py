@@ -90,7 +90,8 @@ class Goal(Cost):
     time: NonNegative = 0.0
 
     def running(self, step: Step) -> Tensor:
-        return step.weights[:, :1] * (step.goal_distance * (self.weight / step.settings.distance_unit) + self.time)
+        rate = step.goal_distance * (self.weight / step.settings.distance_unit)
+        return rate.add_(self.time).mul_(step.weights[:, :1])
 
     def terminal(self, step: Step) -> Tensor:
         return step.weights[:, :1] * step.goal_distance * (self.final / step.settings.distance_unit)
@@ -103,9 +104,9 @@ class Cohesion(Cost):
     weight: NonNegative = 1.0
 
     def running(self, step: Step) -> Tensor | float:
-        return sum(
-            step.distance(n) * (n.cohesion * (self.weight / step.settings.distance_unit)) for n in step.neighbours
-        )
+        weight = self.weight / step.settings.distance_unit
+        pulls = [step.distance(n).mul_(n.cohesion * weight) for n in step.neighbours]
+        return functools.reduce(Tensor.add_, pulls) if pulls else 0.0
 
 
 @dataclass(kw_only=True)
@@ -177,14 +178,16 @@ class BarrierStates(Cost):
                 self._euler(step, index) if self.dynamics == "euler" and c.anchors is not None else self.function(c.h)
             )
             if c.anchors is None or self.reference == "far":
-                z = error = (beta - self.beta_far).clamp_(min=0)
+                z = error = (beta - self.beta_far if self.dynamics == "euler" else beta.sub_(self.beta_far)).clamp_(
+                    min=0
+                )
             else:
                 at_goal, at_origin = self.function(c.anchors).split(1, -1)
                 error = beta - at_goal
                 z = error if self.reference == "goal" else beta - at_origin
-            squares += (error * error).mul_(c.real.float())
             if self.indicator:
                 flags, total = flags + ((z > self.threshold) & c.real), total + c.real
+            squares.addcmul_(error.mul_(error), c.real.float())  # times 0 or 1, so it is exact with or without FMA
         if not self.indicator:
             return squares.mul_(self.weight * step.weights[:, 1:2])
         raised = flags >= (total.clamp(min=1) if self.combine == "all" else 1)

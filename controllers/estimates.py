@@ -44,7 +44,8 @@ def expected_noise(distribution: Tensor, noise: Tensor) -> Tensor:
     Times the noise's standard deviation, its first P entries are Proposition 1's control: with R = λ(σσᵀ)⁻¹,
     λR⁻¹Bᵀ times the initial control variable H⁻¹α is the first segment's σ·dW/ε.
     """
-    return (noise * distribution[:, None]).sum(-1)
+    rows = max(1, 2**18 // max(distribution.numel(), 1)) if noise.is_cpu else noise.shape[1]  # what fits a CPU's cache
+    return torch.cat([(part * distribution[:, None]).sum(-1) for part in noise.split(rows, 1)], 1)
 
 
 def desirability(value: Tensor, temperature: float) -> Tensor:

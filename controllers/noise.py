@@ -19,9 +19,9 @@ def _signed(value: int) -> int:
 
 def _hash(x: Tensor, salt: Tensor | int) -> Tensor:
     """int32 arithmetic wraps as uint32 does; the masks make the shifts logical."""
-    x = (x ^ ((x >> 16) & 0xFFFF)) * _signed(FIRST) ^ salt
-    x = (x ^ ((x >> 15) & 0x1FFFF)) * _signed(SECOND)
-    return x ^ ((x >> 16) & 0xFFFF)
+    x = (x >> 16).bitwise_and_(0xFFFF).bitwise_xor_(x).mul_(_signed(FIRST)).bitwise_xor_(salt)
+    x = (x >> 15).bitwise_and_(0x1FFFF).bitwise_xor_(x).mul_(_signed(SECOND))
+    return (x >> 16).bitwise_and_(0xFFFF).bitwise_xor_(x)
 
 
 def sampling_noise(key: Tensor, rows: int, samples: int) -> Tensor:
@@ -34,7 +34,7 @@ def sampling_noise(key: Tensor, rows: int, samples: int) -> Tensor:
     for first in range(0, len(pairs), chunk):
         part = slice(first, first + chunk)
         bits = _hash(start[:, part] + sample, salt[:, part])
-        radius = (torch.log(((bits & 0xFFFF).float() + 0.5) * 2.0**-16) * -2).sqrt()
-        angle = ((bits >> 16).float() + 0.5) * (2 * math.pi * 2.0**-16)
-        noise[:, part, 0], noise[:, part, 1] = radius * angle.cos(), radius * angle.sin()
+        radius = (bits & 0xFFFF).float().add_(0.5).mul_(2.0**-16).log_().mul_(-2).sqrt_()
+        angle = (bits >> 16).float().add_(0.5).mul_(2 * math.pi * 2.0**-16)
+        noise[:, part, 0], noise[:, part, 1] = angle.cos().mul_(radius), angle.sin_().mul_(radius)
     return noise.flatten(1, 2)[:, :rows]

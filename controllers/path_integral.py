@@ -99,23 +99,25 @@ class PathIntegral(Controller):
         self._weights = np.concatenate([task.weights.numpy(), constant], -1).reshape(-1, 4).astype(np.float32)
         self._walled = math.isfinite(task.bounds[0, 0])
         self._limits = np.array(task.model.limits, np.float32)
-        self._spread = np.array(task.model.sigma)
+        self._spread = np.array(task.model.sigma, float)
         if self.noise_level is not None:
             self._spread = self.noise_level * np.array(task.control_scale) * math.sqrt(task.units.time)
-        self._held = np.diff(np.minimum(np.arange(self.plan.shape[1] + 1) * self.hold, self.horizon))[:, None]
+        self._held = np.diff(np.minimum(np.arange(self.plan.shape[1] + 1) * self.hold, self.horizon))
 
     def act(self, obs: Observation) -> Tensor:
-        control = np.zeros(self.plan.shape[::2])
-        if obs.active.numpy().any():
+        active = obs.active.numpy()
+        control = np.zeros((*active.shape, self.plan.shape[-1]))
+        if np.count_nonzero(active):
             who, settings, problem = self.pose(obs)
-            plan = problem.plan + problem.sigma * self.backend.solve(settings, problem).shift
-            plan = self.refine(settings, problem, np.minimum(np.maximum(plan, -self._limits), self._limits))
-            control[who] = plan[:, 0]
-            if self.warm_start:
-                # Move the plan on by one control step, which is a part of a segment. The last segment is held.
-                plan[:, :-1] += min(1, self.task.dt / (settings.dt * self.hold)) * (plan[:, 1:] - plan[:, :-1])
-                self.plan[who] = plan
-        return torch.from_numpy(control.reshape(*obs.active.shape, -1))
+            plan = self._replan(settings, problem)
+            share = np.float32(min(1, self.task.dt / (settings.dt * self.hold)))
+            subsystems.adopt(who, plan, control, self.plan, self.warm_start, share)
+        return torch.from_numpy(control)
+
+    def _replan(self, settings: Settings, problem: Problem) -> np.ndarray:
+        """The new plans [B, K, P]."""
+        shift = self.backend.solve(settings, problem).shift
+        return self.refine(settings, problem, subsystems.shifted(problem.plan, problem.sigma, shift, self._limits))
 
     def refine(self, settings: Settings, problem: Problem, plan: np.ndarray) -> np.ndarray:
         """A subclass's chance to change the new plans [B, K, P] before they are used."""
@@ -140,15 +142,14 @@ class PathIntegral(Controller):
     def pose(self, obs: Observation) -> tuple[np.ndarray, Settings, Problem]:
         """This step's problems, and whose they are: indices [B] into the E·N agents."""
         task, survey, settings = self.task, self.survey, self._settings(obs.time)
-        who = obs.active.numpy().ravel().nonzero()[0]
-        state = subsystems.localise(obs.state.numpy(), survey.origin)
+        who, state = subsystems.localise(obs.active.numpy(), obs.state.numpy(), survey.origin)
         paths, lasts = self._predict(obs, settings, who, state)
-        room = 2 * task.model.radius + (self.margin + self.pair_margin * self._restlessness(obs)) * task.units.length
-        present, draw = obs.present.numpy().ravel() & task.separation, self.neighbours == "sampled"
-        team = subsystems.link(who, obs.neighbours.numpy(), present, self._cohesion, lasts, room, draw)
+        room = (2.0 * task.model.radius, float(self.margin), float(self.pair_margin), float(task.units.length))
+        seen = (obs.neighbours.numpy(), obs.present.numpy(), task.separation, self._restlessness(obs))
+        team = subsystems.link(who, *seen, room, self._cohesion, lasts, self.neighbours == "sampled")
 
-        key = keyed.fold(task.keys.ravel()[who], obs.step).view(np.int32).reshape(-1, 2)
-        sigma = (self._spread / np.sqrt(self._held * settings.dt)).astype(np.float32)
+        key = keyed.fold(task.keys.take(who), obs.step).view(np.int32).reshape(-1, 2)
+        sigma = subsystems.deviations(self._spread, self._held, settings.dt)
         own = (state, survey.goals, self.plan, survey.layout, survey.guide, self._weights, survey.anchors)
         start, goal, plan, *rest = own if len(who) == len(state) else (part.take(who, 0) for part in own)
         return (
@@ -165,8 +166,7 @@ class PathIntegral(Controller):
         self, obs: Observation, settings: Settings, who: np.ndarray, state: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Every agent's path [A, H + 1, D] as its neighbours expect it, and the last step [A] at which it is there."""
-        paths = subsystems.coast(state, obs.velocity.numpy().reshape(len(state), -1), self.horizon, settings.dt)
-        lasts = np.full(len(state), self.horizon)
+        paths, lasts = subsystems.coast(state, obs.velocity.numpy().reshape(len(state), -1), self.horizon, settings.dt)
         if self.neighbours == "plans":
             planned = self.backend.follow(settings, state[who], self.plan[who], self.survey.layout[who])
             there = ((planned - self.survey.goals[who, None]) ** 2).sum(-1) <= settings.goal_radius**2

@@ -75,7 +75,7 @@ PER_PROBLEM = tuple(name for name in Problem._fields if name not in ("sigma", "p
 
 
 class Solution(NamedTuple):
-    """A back end's answer, as NumPy arrays."""
+    """A back end's answer, in arrays of the kind that the problem came in."""
 
     shift: Any  # [B, K, P], the mean of the standard normal noise under the optimal path distribution
     log_desirability: Any  # [B], log Z = −V/λ

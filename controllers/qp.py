@@ -1,7 +1,10 @@
 """The filter's quadratic programme: the point nearest to a given one that satisfies `rows @ x ≥ rhs` within a box."""
 
+import math
+
 import numpy as np
 import osqp
+from numba import njit
 from scipy import sparse
 from scipy.optimize import lsq_linear
 
@@ -39,30 +42,17 @@ class Projector:
         Returns the new points, and bool [B]: where the programme was infeasible or the solver failed. There the point
         is `least_violation`'s, if `settle`. A point that satisfies its rows is returned as it is, without a solve.
         """
-        norm = np.maximum(np.sqrt((rows * rows).sum(-1)), 1e-12)
-        reach = box.sum(-1, keepdims=True) + 1  # a row that asks for more than this is equally hopeless or harmless
-        rows, rhs = rows / norm[..., None], (rhs / norm).clip(-reach, reach)
-        slack = (rows * x[:, None]).sum(-1) - rhs
+        rows, rhs, todo, entries, lower, upper = _pose(x, rows, rhs, box)
         answer, failed = x.copy(), np.zeros(len(x), bool)
-        todo = np.flatnonzero((slack < 0).any(-1))
         if not len(todo):
             return answer, failed
-
-        tightest = todo[:, None], np.argsort(slack[todo], axis=-1, kind="stable")[:, :ROWS]
-        used = tightest[1].shape[1]
-        entries = np.zeros((len(todo), x.shape[1], ROWS + 1))  # column by column, as OSQP stores them
-        entries[..., :used], entries[..., ROWS] = rows[tightest].transpose(0, 2, 1), 1.0
-        lower = np.concatenate([rhs[tightest], np.repeat(-reach[todo], ROWS - used, 1), -box[todo]], 1)
-        upper = np.concatenate([np.full((len(todo), ROWS), 1e30), box[todo]], 1)
-        for b, matrix, low, high in zip(todo, entries.reshape(len(todo), -1), lower, upper, strict=True):
-            answer[b], failed[b] = self._solve(-x[b], matrix, low, high)
-
-        missed = ~((rows[todo] * answer[todo, None]).sum(-1) >= rhs[todo] - _TOLERANCE).all(-1)
-        for b in todo[(failed[todo] | missed) & (settle | ~failed[todo])]:
+        for b, q, matrix, low, high in zip(todo.tolist(), -x[todo], entries, lower, upper, strict=True):
+            answer[b], failed[b] = self._solve(q, matrix, low, high)
+        for b in _unsettled(todo, answer, failed, rows, rhs, settle):
             answer[b] = least_violation(x[b], rows[b], rhs[b], box[b])
             # When OSQP succeeded and only lacked a row, the whole programme may well be feasible.
             failed[b] |= (rows[b] @ answer[b] < rhs[b] - _TOLERANCE).any()
-        return answer.clip(-box, box), failed
+        return np.minimum(np.maximum(answer, -box), box), failed
 
     def _solve(self, q: np.ndarray, matrix: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, bool]:
         core = self._core
@@ -73,6 +63,64 @@ class Projector:
         if info.rho_updates:
             core.update_rho(_RHO)
         return core.solution.x, info.status_val != _SOLVED
+
+
+@njit(cache=True, nogil=True)
+def _pose(x: np.ndarray, rows: np.ndarray, rhs: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The rows and their bounds at unit length, the T points that break one, and OSQP's data for each of these: the
+    matrix column by column [T, P·(ROWS + 1)], and the lower and upper bounds [T, ROWS + P].
+    """
+    points, count, size = rows.shape
+    unit, bound, todo = np.empty(rows.shape), np.empty(rhs.shape), np.empty(points, np.int64)
+    entries, lower = np.zeros((points, size * (ROWS + 1))), np.empty((points, ROWS + size))
+    upper, slack, t = np.full(lower.shape, 1e30), np.empty(count), 0
+    for b in range(points):
+        reach, broken = box[b].sum() + 1, False  # a row that asks for more than this is equally hopeless or harmless
+        for c in range(count):
+            norm = max(math.sqrt(dot(rows[b, c], rows[b, c])), 1e-12)
+            for p in range(size):
+                unit[b, c, p] = rows[b, c, p] / norm
+            bound[b, c] = np.minimum(np.maximum(rhs[b, c] / norm, -reach), reach)
+            slack[c] = dot(unit[b, c], x[b]) - bound[b, c]
+            broken |= slack[c] < 0
+        if not broken:
+            continue
+        for r in range(ROWS):
+            lower[t, r] = -reach
+            if r < count:
+                c = slack.argmin()
+                lower[t, r], slack[c] = bound[b, c], math.inf
+                for p in range(size):
+                    entries[t, p * (ROWS + 1) + r] = unit[b, c, p]
+        for p in range(size):
+            entries[t, p * (ROWS + 1) + ROWS], lower[t, ROWS + p], upper[t, ROWS + p] = 1.0, -box[b, p], box[b, p]
+        todo[t] = b
+        t += 1
+    return unit, bound, todo[:t], entries[:t], lower[:t], upper[:t]
+
+
+@njit(cache=True, nogil=True)
+def _unsettled(
+    todo: np.ndarray, answer: np.ndarray, failed: np.ndarray, rows: np.ndarray, rhs: np.ndarray, settle: bool
+) -> list[int]:
+    """Those of `todo` whose answer breaks a row that OSQP was not given, and with `settle` those that it failed on."""
+    found = []
+    for b in todo:
+        missed = False
+        for c in range(rhs.shape[1]):
+            missed |= not dot(rows[b, c], answer[b]) >= rhs[b, c] - _TOLERANCE
+        if settle if failed[b] else missed:
+            found.append(b)
+    return found
+
+
+@njit(cache=True, inline="always")
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """a·b of short vectors, for compiled code."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
 
 
 def least_violation(x: np.ndarray, rows: np.ndarray, rhs: np.ndarray, box: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..envs import Model, Task
 from . import estimates
-from .constraints import Census, Surroundings, minus, read_field, squared, sweep
+from .constraints import Census, Surroundings, between, read_field, squared, sweep
 from .costs import Constraint, Cost, Neighbour, Step
 from .noise import sampling_noise
 from .problem import Problem, Settings, Solution, Terrain
@@ -48,9 +49,20 @@ class TorchBackend:
             separation=task.separation,
         )
 
+    def hold(self, problem: Problem, *arrays: np.ndarray) -> tuple[Problem, Sequence[Tensor]]:
+        """A problem and further arrays on the device, in one transfer.
+
+        Until the next call, `solve` and `path_values` take that problem or one made from it, and answer in tensors.
+        """
+        renewed = self.survey.terrain if self._revision != self.survey.revision else ()
+        moved, end = upload([*problem, *arrays, *renewed], self.device), len(problem) + len(arrays)
+        self.terrain, self._revision = Terrain(*moved[end:]) if renewed else self.terrain, self.survey.revision
+        self._sampled = bool((problem.sampled >= 0).any())
+        return Problem(*moved[: len(problem)]), moved[len(problem) : end]
+
     def solve(self, settings: Settings, problem: Problem) -> Solution:
         """The weighted mean of each problem's noise."""
-        answer = self.on_device(settings, problem).cpu().numpy()
+        answer = _like(problem, self.on_device(settings, problem))
         return Solution(answer[:, :-1].reshape(problem.plan.shape), answer[:, -1])
 
     @torch.no_grad()
@@ -61,9 +73,9 @@ class TorchBackend:
         return torch.cat([estimates.expected_noise(distribution, noise), log_desirability[:, None]], -1)
 
     @torch.no_grad()
-    def path_values(self, settings: Settings, problem: Problem) -> np.ndarray:
+    def path_values(self, settings: Settings, problem: Problem) -> Any:
         """S̃ of every sample [B, S]."""
-        return self._sample(settings, problem)[0].cpu().numpy()
+        return _like(problem, self._sample(settings, problem)[0])
 
     def follow(self, settings: Settings, state: np.ndarray, plan: np.ndarray, layout: np.ndarray) -> np.ndarray:
         """The positions [B, H + 1, D] that plans [B, K, P] lead to from states [B, M], without noise, on the host."""
@@ -73,13 +85,12 @@ class TorchBackend:
             states.append(_step(self.model, states[-1], controls[:, k // settings.hold], settings.dt, origin))
         return torch.stack(states, 1)[..., : self.model.dim].numpy()
 
-    def _sample(self, settings: Settings, host: Problem) -> tuple[Tensor, Tensor]:
-        renewed = self.survey.terrain if self._revision != self.survey.revision else ()
-        moved = upload([*host, *renewed], self.device)
-        problem, self._revision = Problem(*moved[: len(host)]), self.survey.revision
-        self.terrain = Terrain(*moved[len(host) :]) if renewed else self.terrain
+    def _sample(self, settings: Settings, problem: Problem) -> tuple[Tensor, Tensor]:
+        planned = True
+        if not isinstance(problem.plan, Tensor):
+            planned, problem = bool(problem.plan.any()), self.hold(problem)[0]
         noise = sampling_noise(problem.key, problem.sigma.numel(), settings.samples)
-        cost = self.cost(settings, problem, noise, bool((host.sampled >= 0).any()), bool(host.plan.any()))
+        cost = self.cost(settings, problem, noise, self._sampled, planned)
         mean = torch.where(problem.sigma > 0, problem.plan / problem.sigma, 0.0).flatten(1)
         value = estimates.path_value(cost, settings.temperature, noise, mean)
         if settings.count_density:
@@ -99,8 +110,8 @@ class TorchBackend:
         constraints: list[Constraint] = []
         slots = zip(problem.members.unbind(1), problem.cohesion.unbind(1), strict=True)
         team = [(problem.goals[j, None], j[:, None] >= 0, weight[:, None]) for j, weight in slots]
-        now = state[..., :dim].unbind(-1)
-        others, to_goal = self._others(problem, 0, passive if sampled else None), squared(minus(now, goal.unbind(-1)))
+        now, target = state[..., :dim].unbind(-1), goal.unbind(-1)
+        others, to_goal = self._others(problem, 0, passive if sampled else None), between(now, target)
 
         for k in range(settings.horizon + 1):
             was, others_were, to_goal_was = now, others, to_goal
@@ -116,7 +127,7 @@ class TorchBackend:
                 )
                 now = state[..., :dim].unbind(-1)
                 others = self._others(problem, k, passive if sampled else None)
-                to_goal = squared(minus(now, goal.unbind(-1)))
+                to_goal = between(now, target)
             moves = [(a.unbind(-1), b.unbind(-1)) for a, b in zip(others_were, others, strict=True)]
             earlier, constraints = constraints, surroundings.measure(k, was, now, moves)
             distance = to_goal.sqrt()
@@ -128,12 +139,12 @@ class TorchBackend:
             step = Step(settings, state, goal, origin, *measured, neighbours, problem.weights[:, :3], memory)
 
             if settings.first_exit and not settings.swept:
-                flying = flying * (to_goal > settings.goal_radius**2)
+                flying.mul_(to_goal > settings.goal_radius**2)
             if k > 0 if settings.swept else k < settings.horizon:
                 rate = sum((term.running(step) for term in self.costs), problem.weights[:, 3:])
-                total = total + rate * flying * (settings.dt / settings.time_unit)
+                total += (rate * flying).mul_(settings.dt / settings.time_unit)
             if settings.first_exit and settings.swept:
-                flying = flying * (sweep(to_goal_was, to_goal, squared(minus(now, was))) > settings.goal_radius**2)
+                flying = flying * (sweep(to_goal_was, to_goal, between(now, was)) > settings.goal_radius**2)
         return total + flying * sum(term.terminal(step) for term in self.costs)
 
     def _others(self, problem: Problem, k: int, passive: Tensor | None) -> list[Tensor]:
@@ -146,6 +157,11 @@ class TorchBackend:
             torch.where(j[:, None] >= 0, drawn[:, j], path.movedim(-1, 0)).movedim(0, -1)
             for j, path in zip(problem.sampled.unbind(1), predicted, strict=True)
         ]
+
+
+def _like(problem: Problem, answer: Tensor) -> Any:
+    """An answer where its problem is: on the device, or on the host."""
+    return answer if isinstance(problem.plan, Tensor) else answer.cpu().numpy()
 
 
 def _step(model: Model, state: Tensor, control: Tensor, dt: float, origin: Tensor) -> Tensor:

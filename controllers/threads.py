@@ -2,8 +2,9 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 
 
 def cores() -> int:
@@ -17,16 +18,46 @@ def cores() -> int:
 limit = cores()
 
 
+class _Errand:
+    """One call for a helper. Whoever takes `claim` first decides: the helper runs it, or the caller withdraws it."""
+
+    def __init__(self, work: Callable[[int], None], thread: int) -> None:
+        self.work, self.thread, self.claim = work, thread, threading.Lock()
+        self.error: Exception | None = None
+
+    def run(self) -> None:
+        if self.claim.acquire(blocking=False):
+            try:
+                self.work(self.thread)
+            except Exception as error:
+                self.error = error
+            finally:
+                self.claim.release()
+
+
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Keyed by process, as a forked child does not inherit threads."""
-    return ThreadPoolExecutor(max(os.cpu_count() or 1, 8), thread_name_prefix="safeswarm")
+def _helper(process: int, thread: int) -> SimpleQueue[_Errand]:
+    """A helper's inbox. It is keyed by process, as a forked child does not inherit threads.
+
+    An executor's futures would cost a tenth of a single episode's step.
+    """
+    inbox: SimpleQueue[_Errand] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            inbox.get().run()
+
+    threading.Thread(target=serve, name=f"safeswarm-{thread}", daemon=True).start()
+    return inbox
 
 
 def share(work: Callable[[int], None], most: int) -> None:
     """Call `work(0)`, `work(1)`, ... side by side, on at most `most` threads. Any one must be able to do it all."""
-    helpers = [_pool(os.getpid()).submit(work, thread) for thread in range(1, min(limit, most))]
+    errands = [_Errand(work, thread) for thread in range(1, min(limit, most))]
+    for errand in errands:
+        _helper(os.getpid(), errand.thread).put(errand)
     work(0)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    for errand in errands:
+        errand.claim.acquire()
+        if errand.error:
+            raise errand.error

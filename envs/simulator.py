@@ -11,6 +11,7 @@ from torch import Tensor
 from . import keyed, referee
 from .env import Env
 from .errors import InputError
+from .plant import Plant
 from .task import Observation, Task
 
 
@@ -30,8 +31,10 @@ class Simulator:
             purpose: keyed.agent_keys(seed, purpose, np.array(episodes), agents)
             for purpose in (keyed.Purpose.PLANT, keyed.Purpose.OBSERVATION)
         }
-        self._neighbours = self._scene.graph.fixed(agents)
-        self._limits, self._gust = np.array(task.model.limits), np.multiply(self._scene.wind or (), task.dt)
+        fixed = self._scene.graph.fixed(agents)
+        self._neighbours = None if fixed is None else np.repeat(fixed[None], size, 0)
+        self._plant = Plant(task.model)
+        self._limits, self._gust = np.array(task.model.limits, float), np.multiply(self._scene.wind or (), task.dt)
         self._world = (
             task.goal.numpy(),
             task.rows,
@@ -63,22 +66,19 @@ class Simulator:
     @property
     def done(self) -> bool:
         """Whether every episode has ended."""
-        return not self.active.any()
+        return not np.count_nonzero(self.active)
 
     def observe(self) -> Observation:
         """The current step's observation."""
-        model, present = self._task.model, self._present()
-        state = self.state.copy()
-        with torch.inference_mode():
-            rate = model.rate(torch.from_numpy(state), torch.from_numpy(self.control)).numpy()
-        velocity = np.where(self.active[..., None], rate[..., : model.dim], 0.0)
+        dim, state, present = self._task.model.dim, self.state.copy(), _present(self.active, self._task.lands)
+        velocity = self._plant.velocity(state, self.control, self.active)
         if self._scene.observation_noise:
-            noise = keyed.normal(self._keys[keyed.Purpose.OBSERVATION], self.step_count, model.dim)
-            state[..., : model.dim] += self._scene.observation_noise * noise
+            noise = keyed.normal(self._keys[keyed.Purpose.OBSERVATION], self.step_count, dim)
+            state[..., :dim] += self._scene.observation_noise * noise
         if self._neighbours is None:
-            neighbours = self._scene.graph.nearest(self.state[..., : model.dim], self.active, present)
+            neighbours = self._scene.graph.nearest(self.state[..., :dim], self.active, present)
         else:
-            neighbours = np.repeat(self._neighbours[None], len(state), 0)
+            neighbours = self._neighbours.copy()
         tensors = map(torch.from_numpy, (state, velocity, self.active.copy(), present, neighbours))
         return Observation(self.step_count, self.step_count * self._task.dt, *tensors)
 
@@ -87,48 +87,82 @@ class Simulator:
         if not isinstance(control, Tensor) or control.shape != self.control.shape:
             got = f"shape {list(control.shape)}" if isinstance(control, Tensor) else type(control).__name__
             raise InputError(f"a controller must return a tensor [E, N, P] = {list(self.control.shape)}, got {got}")
-        task, model, moving = self._task, self._task.model, self.active
-        asked = control.detach().to("cpu", torch.float64).numpy()
-        noise = keyed.normal(self._keys[keyed.Purpose.PLANT], self.step_count, model.control_size)
-        self.control = np.where(moving[..., None], np.minimum(np.maximum(asked, -self._limits), self._limits), 0.0)
-        with torch.inference_mode():
-            forced = torch.from_numpy(self.control + self._kick * noise)
-            moved = model.step(torch.from_numpy(self.state), forced, task.dt).numpy()
-        after, broken = _settle(
-            self.state, np.ascontiguousarray(moved), np.ascontiguousarray(asked), moving, self._gust
-        )
-        if len(broken):
-            self.failed[broken] = True
-            after[self.failed], self.control[self.failed] = self.state[self.failed], 0.0
-            self.active = moving = moving & ~self.failed[:, None]
+        task = self._task
+        asked = np.ascontiguousarray(control.double().numpy(force=True))
+        noise = keyed.normal(self._keys[keyed.Purpose.PLANT], self.step_count, task.model.control_size)
+        self.control, forced = _actuate(asked, self.active, self._limits, self._kick, noise)
+        moved = self._plant.step(self.state, forced, task.dt)
+        after, moving = _settle(self.state, moved, asked, self.active, self._gust, self.control, self.failed)
 
-        self.clearance, miss = self._judge(after, self._present(), task.dt)
+        self.clearance, miss = self._judge(after, _present(moving, task.lands), task.dt)
         self.state = after
         self.step_count += 1
-        self.arrival[moving & (miss <= task.goal_radius)] = self.step_count
-        self.active = moving & (self.arrival < 0) & (self.step_count < task.steps)
-
-    def _present(self) -> np.ndarray:
-        if self._task.lands:
-            return self.active.copy()
-        return np.repeat(self.active.any(1, keepdims=True), self.active.shape[1], 1)
+        self.active = _arrive(moving, miss, task.goal_radius, self.arrival, self.step_count, task.steps)
 
     def _judge(self, after: np.ndarray, present: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
         task, dim = self._task, self._task.model.dim
-        before, after = (np.ascontiguousarray(state[..., :dim]) for state in (self.state, after))
+        before, after = self.state[..., :dim].copy(), after[..., :dim].copy()
         return referee.judge(before, after, present, *self._world, self.step_count * task.dt, dt)
 
 
 @njit(cache=True, nogil=True)
-def _settle(
-    state: np.ndarray, moved: np.ndarray, asked: np.ndarray, moving: np.ndarray, gust: np.ndarray
+def _present(active: np.ndarray, lands: bool) -> np.ndarray:
+    """bool [E, N], the agents that can be hit."""
+    present = active.copy()
+    for e in range(0 if lands else len(active)):
+        present[e] = active[e].any()
+    return present
+
+
+@njit(cache=True, nogil=True)
+def _actuate(
+    asked: np.ndarray, active: np.ndarray, limits: np.ndarray, kick: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The next states [E, N, M], with the wind's push [D or 0], and the episodes with a number that is not finite."""
-    after, broken = state.copy(), np.zeros(len(state), np.bool_)
-    for e, i in np.argwhere(moving):
-        for m in range(state.shape[2]):
-            after[e, i, m] = moved[e, i, m] + gust[m] if m < len(gust) else moved[e, i, m]
-            broken[e] |= not abs(after[e, i, m]) < 1e100
-        for value in asked[e, i]:
-            broken[e] |= not math.isfinite(value)
-    return after, np.flatnonzero(broken)
+    """The controls [E, N, P] as applied, and the same with the plant's noise."""
+    control, forced = np.zeros_like(asked), np.zeros_like(asked)
+    for e, i, p in np.ndindex(asked.shape):
+        if active[e, i]:
+            control[e, i, p] = min(max(asked[e, i, p], -limits[p]), limits[p])
+        forced[e, i, p] = control[e, i, p] + kick[p] * noise[e, i, p]
+    return control, forced
+
+
+@njit(cache=True, nogil=True)
+def _settle(
+    state: np.ndarray,
+    moved: np.ndarray,
+    asked: np.ndarray,
+    active: np.ndarray,
+    gust: np.ndarray,
+    control: np.ndarray,
+    failed: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The next states [E, N, M], with the wind's push [D or 0], and the agents that moved.
+
+    An episode with a number that is not finite stays where it was: it is marked in `failed`, and its `control` is 0.
+    """
+    after, moving = state.copy(), active.copy()
+    for e, i in np.ndindex(active.shape):
+        if active[e, i]:
+            for m in range(state.shape[2]):
+                after[e, i, m] = moved[e, i, m] + gust[m] if m < len(gust) else moved[e, i, m]
+                failed[e] |= not abs(after[e, i, m]) < 1e100
+            for value in asked[e, i]:
+                failed[e] |= not math.isfinite(value)
+    for e, i, m in np.ndindex(state.shape):
+        if failed[e]:
+            after[e, i, m], control[e, i], moving[e, i] = state[e, i, m], 0.0, False
+    return after, moving
+
+
+@njit(cache=True, nogil=True)
+def _arrive(
+    moving: np.ndarray, miss: np.ndarray, radius: float, arrival: np.ndarray, step: int, last: int
+) -> np.ndarray:
+    """Note in `arrival` who has arrived with this step, and return who flies on."""
+    active = np.zeros_like(moving)
+    for e, i in np.ndindex(moving.shape):
+        if moving[e, i] and miss[e, i] <= radius:
+            arrival[e, i] = step
+        active[e, i] = moving[e, i] and arrival[e, i] < 0 and step < last
+    return active

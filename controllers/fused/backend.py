@@ -50,6 +50,11 @@ def _merge(sums: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
     return shift, log_z
 
 
+@njit(cache=True)
+def _any_sampled(sampled: np.ndarray) -> bool:
+    return sampled.size > 0 and sampled.max() >= 0
+
+
 class FusedBackend:
     """Runs the kernel on this job's share of the cores."""
 
@@ -65,6 +70,10 @@ class FusedBackend:
         """The weighted mean of each problem's noise."""
         shift, log_desirability = _merge(self._run(settings, problem, _NO_VALUES), settings.samples)
         return Solution(shift.reshape(problem.plan.shape), log_desirability)
+
+    def hold(self, problem: Problem, *arrays: np.ndarray) -> tuple[Problem, Sequence[np.ndarray]]:
+        """As `TorchBackend.hold`. The kernel reads the host's arrays, so nothing moves."""
+        return problem, arrays
 
     def path_values(self, settings: Settings, problem: Problem) -> np.ndarray:
         """S̃ of every sample [B, S]."""
@@ -85,7 +94,7 @@ class FusedBackend:
     def _run(self, settings: Settings, problem: Problem, values: np.ndarray) -> np.ndarray:
         count = len(problem.state)
         sums = np.empty((count, -(-settings.samples // kernel.BLOCK), problem.sigma.size + 2), np.float32)
-        job, sampled = (np.zeros(1, np.int64), sums, values), bool((problem.sampled >= 0).any())
+        job, sampled = (np.zeros(1, np.int64), sums, values), _any_sampled(problem.sampled)
 
         def work(thread: int) -> None:
             if (thread, sampled) not in self._work:

@@ -1,6 +1,7 @@
 """The fused kernel against the torch reference, and both against the referee."""
 
 import logging
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -141,6 +142,38 @@ def test_the_sampling_loop_stays_on_its_device(name, env, overrides):
         answer = backend.on_device(problem[0]._replace(horizon=3), problem[1])
     assert answer.is_meta
     assert made_on_host == ["aten._to_copy.default"]  # the one upload
+
+
+@pytest.mark.parametrize("name", ["bas_mppi", "shield_mppi", "bas_shield"])
+def test_a_step_writes_to_its_device_once_and_reads_once(name, monkeypatch):
+    job = make_job(name, "forest", ["controller.horizon=4"], backend="torch")
+    planner, simulator, moves = getattr(job.controller, "nominal", job.controller), Simulator(job.env, 0, [0]), []
+    planner.device, upload, download = torch.device("meta"), rollout.upload, torch.Tensor.cpu
+    job.controller.reset(simulator.task())
+
+    def read(tensor):
+        return moves.append("read") or torch.zeros(tensor.shape) if tensor.is_meta else download(tensor)
+
+    monkeypatch.setattr(rollout, "upload", lambda *arguments: moves.append("write") or upload(*arguments))
+    monkeypatch.setattr(torch.Tensor, "cpu", read)
+    job.controller.act(simulator.observe())
+    assert moves == ["write", "read"]
+
+
+def test_a_helper_thread_passes_its_error_on(monkeypatch):
+    monkeypatch.setattr(threads, "limit", 2)
+    started = threading.Event()
+
+    def work(thread):
+        if thread:
+            started.set()
+            raise KeyError("in the helper")
+        assert started.wait(60)
+
+    for _ in range(2):  # and the helper lives on
+        started.clear()
+        with pytest.raises(KeyError, match="in the helper"):
+            threads.share(work, 2)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
