@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -27,51 +28,51 @@ def sampling(episodes: int, device: str) -> Iterator[Row]:
     """Every contender on `paper_cluttered`, in nanoseconds for each sample-step."""
     group, work = f"{device}, {episodes} episode{'s' * (episodes > 1)}", Workload(episodes, device)
     ours = functools.partial(measures.per_sample_step, "paper_cluttered", episodes=episodes, device=device)
+    scale, contenders = 1e9 / work.sample_steps, {}
+    torch.compiler.reset()
     if device == "cpu":
-        yield group, "fused", ours(SIZE | PLAIN), "ns"
-        yield group, "fused, default options", ours(SIZE), "ns"
         shape = (3 * episodes, work.settings.samples // BLOCK, work.settings.horizon, 2, BLOCK)
         noise = np.random.default_rng(0).standard_normal(shape, np.float32)
-        yield group, "limit", 1e9 * measures.seconds(lambda: work.bare(noise)) / work.sample_steps, "ns"
-    brief = SIZE | PLAIN | {"env.exit_time": 1.0}  # five steps are enough of the slower back end
-    yield group, "torch", ours(brief, backend="torch"), "ns"
+        contenders["fused", 0] = ours(SIZE | PLAIN)
+        contenders["fused, default options", 0] = ours(SIZE)
+        contenders["limit", 0] = measures.timed(lambda: work.bare(noise), scale)
+    # Five steps are enough of the slower back end.
+    contenders["torch", 0] = ours(SIZE | PLAIN | {"env.exit_time": 1.0}, backend="torch")
     if episodes > 1:
-        with measures.compiled_torch_stages():
-            yield group, "torch, compiled", ours(brief, backend="torch"), "ns"
-    for batched in (False, True):
-        for compiled in (False, True):
-            step, times = work.peer(batched, compiled), []
-            for count in sorted({1, threads.cores()}):  # the peer gets whichever number of threads suits it
-                torch.set_num_threads(count)
-                times.append(measures.seconds(step))
-            name = f"peer {'MPPI_Batched' if batched else 'MPPI'}{', compiled' * compiled}"
-            yield group, name, 1e9 * min(times) / work.sample_steps, "ns"
+        contenders["torch, compiled", 0] = measures.with_compiled_stages(contenders["torch", 0])
+    for batched, compiled in itertools.product((True, False), repeat=2):
+        name, step = (
+            f"peer {'MPPI_Batched' if batched else 'MPPI'}{', compiled' * compiled}",
+            work.peer(batched, compiled),
+        )
+        contenders |= {(name, count): measures.timed(step, scale, count) for count in (1, threads.cores())}
+    # The peer gets whichever number of threads suits it.
+    for name, value in pd.Series(measures.side_by_side(contenders)).groupby(level=0, sort=False).min().items():
+        yield group, name, value, "ns"
 
 
 def scaling(barn: Path | None) -> Iterator[Row]:
     """The fused back end's closed loop over agents, samples and obstacles, and over episodes."""
+    ours, contenders = functools.partial(measures.per_sample_step, episodes=16, device="cpu"), {}
     for agents in (4, 16, 64, 256, 1024):
         job = make_job(
             "bas_mppi", "swarm", {"env.agents": agents, "env.exit_time": 2}, episodes=1024 // agents, device="cpu"
         )
-        yield "agents", str(agents), 1e6 * measures.per_agent_step(job), "µs"
-    ours = functools.partial(measures.per_sample_step, episodes=16, device="cpu")
+        contenders["agents", str(agents), "µs"] = measures.per_agent_step(job, 1e6)
     for samples in (64, 256, 1024, 4096):
-        yield "samples", str(samples), ours("paper_cluttered", SIZE | {"controller.samples": samples}), "ns"
+        contenders["samples", str(samples), "ns"] = ours("paper_cluttered", SIZE | {"controller.samples": samples})
     for count in (4, 8, 32, 365, 3000):
-        yield "obstacles", str(count), ours(measures.thicket(count), SIZE), "ns"
+        contenders["obstacles", str(count), "ns"] = ours(measures.thicket(count), SIZE)
     if barn:
-        yield "map", "BARN", ours("file", SIZE | {"env.path": barn}), "ns"
-    yield (
-        "footprint",
-        "1,024 agents",
-        measures.in_fresh_process("swarm", {"env.agents": 1024, "env.exit_time": 5}, 1)[1],
-        "MB",
-    )
-    for episodes in (256, 2560):
-        seconds, memory = measures.in_fresh_process("paper_cluttered", {}, episodes)
+        contenders["map", "BARN", "ns"] = ours("file", SIZE | {"env.path": barn})
+    for (group, name, unit), value in measures.side_by_side(contenders, rounds=3).items():
+        yield group, name, value, unit
+
+    yield "footprint", "1,024 agents", measures.peak_memory("swarm", {"env.agents": 1024, "env.exit_time": 5}, 1), "MB"
+    jobs = {episodes: measures.whole_job(episodes) for episodes in (256, 2560)}
+    for episodes, seconds in measures.side_by_side(jobs, rounds=3, turn=8).items():
         yield "episodes", str(episodes), seconds, "s"
-        yield "footprint", f"{episodes} episodes", memory, "MB"
+        yield "footprint", f"{episodes} episodes", measures.peak_memory("paper_cluttered", {}, episodes), "MB"
 
 
 def others() -> Iterator[Row]:
@@ -104,7 +105,7 @@ def ratios(table: pd.Series) -> Iterator[tuple[str, float, str, float]]:
     yield "1,024 agents / 64, for each agent-step", table["agents", "1024"] / table["agents", "64"], "<=", 1.5
     yield "peak memory at 1,024 agents, MB", table["footprint", "1,024 agents"], "<=", 2000
     dense = ("map", "BARN") if "map" in table else ("obstacles", "365")
-    yield f"{dense[1]} {dense[0]} / five obstacles", table[dense] / many["fused, default options"], "<=", 4
+    yield f"{dense[1]} {dense[0]} / five obstacles", table[dense] / table["samples", "1024"], "<=", 4
     yield "time of ten times the episodes", table["episodes", "2560"] / table["episodes", "256"], "<=", 11
     yield "peak memory of the same", table["footprint", "2560 episodes"] / table["footprint", "256 episodes"], "<=", 1.1
     yield "torch or seaborn imported by --help and list", table["heavy imports"].sum(), "<=", 0

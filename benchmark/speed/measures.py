@@ -1,13 +1,13 @@
-"""The measurements. Each is a median over repeats, after a first run that compiles."""
+"""The measurements."""
 
 import contextlib
 import multiprocessing
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from unittest import mock
 
 import numpy as np
@@ -19,54 +19,80 @@ from .. import machine
 from ..api import make_job
 from ..episodes import fly
 from ..job import Job
-from ..runner import batches
+from ..runner import batches, execute
+
+Measure = Callable[[], float]
+Key = TypeVar("Key")
 
 
-def median(measure: Callable[[], float], budget: float = 2.0) -> float:
-    """The median of at least three calls, and of as many as fit in `budget` seconds, after one to warm up."""
-    measure()
-    began = time.perf_counter()
-    values: list[float] = []
-    while len(values) < 3 or time.perf_counter() - began < budget:
-        values.append(measure())
-    return statistics.median(values)
+def side_by_side(contenders: Mapping[Key, Measure], rounds: int = 5, turn: float = 0.4) -> dict[Key, float]:
+    """Each contender's median. They take turns, so that a machine whose speed drifts treats them alike.
+
+    After one call to warm up, each gets `rounds` turns, of one call and as many more as start within `turn` seconds.
+    """
+    values: dict[Key, list[float]] = {name: [] for name in contenders}
+    for measure in contenders.values():
+        measure()
+    for name in [*contenders] * rounds:
+        began = time.perf_counter()
+        values[name].append(contenders[name]())
+        while time.perf_counter() - began < turn:
+            values[name].append(contenders[name]())
+    return {name: statistics.median(found) for name, found in values.items()}
 
 
-def seconds(call: Callable[[], object]) -> float:
-    """The median time of a call."""
+def timed(call: Callable[[], object], scale: float, torch_threads: int = 1) -> Measure:
+    """The seconds of a call, times `scale`."""
 
-    def once() -> float:
+    def measure() -> float:
+        torch.set_num_threads(torch_threads)
         began = time.perf_counter()
         call()
-        return time.perf_counter() - began
+        return scale * (time.perf_counter() - began)
 
-    return median(once)
+    return measure
 
 
-def per_agent_step(job: Job) -> float:
-    """Seconds of a whole closed loop, set-up and simulator included, for each step of an agent that is still flying."""
+def per_agent_step(job: Job, scale: float) -> Measure:
+    """Seconds of a whole closed loop, set-up and simulator included, for each step of an agent that is still flying,
+    times `scale`.
+    """
     episodes = list(job.episodes)
     # Every repeat flies the same episodes, so one recording tells how many steps the agents take.
     flown = int(fly(job.controller, job.env, 0, episodes, episodes).recording["active"].sum())
-    with machine.share_of_cores(None, for_torch=job.backend != "fused"):
-        return median(lambda: fly(job.controller, job.env, 0, episodes).seconds / flown)
+
+    def measure() -> float:
+        with machine.share_of_cores(None, for_torch=job.backend != "fused"):
+            return scale * fly(job.controller, job.env, 0, episodes).seconds / flown
+
+    return measure
 
 
-def per_sample_step(env: str | Env, overrides: dict[str, Any], **options: Any) -> float:
+def per_sample_step(env: str | Env, overrides: dict[str, Any], **options: Any) -> Measure:
     """Nanoseconds of `bas_mppi`'s closed loop for each sample and rollout step."""
     job = make_job("bas_mppi", env, overrides, **options)
-    return 1e9 * per_agent_step(job) / (job.config["controller"]["samples"] * job.config["controller"]["horizon"])
+    return per_agent_step(job, 1e9 / (job.config["controller"]["samples"] * job.config["controller"]["horizon"]))
 
 
-@contextlib.contextmanager
-def compiled_torch_stages() -> Iterator[None]:
-    """The torch back end with its noise, model step, constraints and cost terms each under `torch.compile`."""
-    torch.compiler.reset()
+def with_compiled_stages(measure: Measure) -> Measure:
+    """A measure of the torch back end, with its noise, model step, constraints and costs each under `torch.compile`."""
     stages = [(rollout, "sampling_noise"), (UAV, "step"), (constraints.Surroundings, "measure")]
-    with contextlib.ExitStack() as stack:
-        for owner, name in [*stages, *((term, "running") for term in (Goal, Cohesion, BarrierStates))]:
-            stack.enter_context(mock.patch.object(owner, name, torch.compile(getattr(owner, name))))
-        yield
+    stages += [(term, "running") for term in (Goal, Cohesion, BarrierStates)]
+    patches = [mock.patch.object(owner, name, torch.compile(getattr(owner, name))) for owner, name in stages]
+
+    def compiled() -> float:
+        with contextlib.ExitStack() as stack:
+            for patch in patches:
+                stack.enter_context(patch)
+            return measure()
+
+    return compiled
+
+
+def whole_job(episodes: int) -> Measure:
+    """The seconds that `bas_mppi` simulates this many episodes of `paper_cluttered` for."""
+    job = make_job("bas_mppi", "paper_cluttered", episodes=episodes, device="cpu")
+    return lambda: sum(batch.seconds for batch in batches(job, job.episodes))
 
 
 def filter_against_cvxpy() -> dict[str, float]:
@@ -81,7 +107,7 @@ def filter_against_cvxpy() -> dict[str, float]:
         steps.append((obs := simulator.observe(), nominal := cbf.nominal.act(obs)))
         simulator.step(cbf.correct(obs, nominal))
     count = sum(int(obs.active.sum()) for obs, _ in steps)
-    ours = seconds(lambda: [cbf.correct(*step) for step in steps]) / count
+    ours = timed(lambda: [cbf.correct(*step) for step in steps], 1e6 / count)
 
     cases = []
     for obs, nominal in steps[::4]:
@@ -104,22 +130,21 @@ def filter_against_cvxpy() -> dict[str, float]:
             if problem.status == cp.OPTIMAL:
                 errors.append(np.abs(u.value - answer).max())
 
-    theirs = seconds(solve_all) / len(cases)
+    times = side_by_side({"ours": ours, "cvxpy": timed(solve_all, 1e6 / len(cases))})
     solved = np.mean([(a @ x < b).any() for a, b, x, _ in cases])
-    return {"ours": 1e6 * ours, "cvxpy": 1e6 * theirs, "difference": max(errors), "solved": float(solved)}
+    return times | {"difference": max(errors), "solved": float(solved)}
 
 
-def in_fresh_process(env: str, overrides: dict[str, Any], episodes: int) -> tuple[float, float]:
-    """The seconds that `bas_mppi` simulates for, and the peak memory in MB (on Linux), of a process of its own."""
+def peak_memory(env: str, overrides: dict[str, Any], episodes: int) -> float:
+    """MB, of a process of its own that runs `bas_mppi`. It is known only on Linux."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_footprint, env, overrides, episodes).result()
 
 
-def _footprint(env: str, overrides: dict[str, Any], episodes: int) -> tuple[float, float]:
-    job = make_job("bas_mppi", env, overrides, episodes=episodes, device="cpu")
-    total, status = sum(batch.seconds for batch in list(batches(job, job.episodes))), Path("/proc/self/status")
-    # Unlike getrusage's figure, this one does not start from the parent's.
-    return total, float(status.read_text().split("VmHWM:")[1].split()[0]) / 1000 if status.exists() else np.nan
+def _footprint(env: str, overrides: dict[str, Any], episodes: int) -> float:
+    execute(make_job("bas_mppi", env, overrides, episodes=episodes, device="cpu"))
+    status = Path("/proc/self/status")  # unlike getrusage's figure, this one does not start from the parent's
+    return float(status.read_text().split("VmHWM:")[1].split()[0]) / 1000 if status.exists() else np.nan
 
 
 def thicket(count: int) -> Env:

@@ -81,7 +81,6 @@ class Workload:
         else:
             planner = MPPI(self.dynamics, self.cost(slice(1)), 5, sigma, **options)
         if compiled:
-            torch.compiler.reset()
             planner.compile(dynamic=False)
         return torch.no_grad()(lambda: [planner.command(s).cpu() for s in ([states] if batched else states)])
 
