@@ -88,8 +88,10 @@ def deviations(spread: np.ndarray, held: np.ndarray, dt: float) -> np.ndarray:
 def shifted(plan: np.ndarray, sigma: np.ndarray, shift: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Plans [B, K, P] moved by `shift` [B, K, P] standard deviations [K, P], and held within ±limits [P]."""
     out = np.empty(plan.shape, np.float32)
-    for b, k, p in np.ndindex(plan.shape):
-        out[b, k, p] = np.minimum(np.maximum(plan[b, k, p] + sigma[k, p] * shift[b, k, p], -limits[p]), limits[p])
+    for b, p in np.ndindex(len(plan), len(limits)):
+        for k in range(plan.shape[1]):
+            moved = plan[b, k, p] + sigma[k, p] * shift[b, k, p]
+            out[b, k, p] = math.copysign(limits[p], moved) if abs(moved) > limits[p] else moved
     return out
 
 

@@ -34,19 +34,21 @@ def _rows(*shape: int, dtype: type = np.float32) -> np.ndarray:
     return raw[start : start + size].reshape(*shape, _ROW)
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def _merge(sums: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean noise [B, K·P] and log Z [B] from each block's sums [B, blocks, K·P + 2]."""
     shift, log_z = np.empty((len(sums), sums.shape[2] - 2), np.float32), np.empty(len(sums))
-    for b, blocks in enumerate(sums):
-        best, merged = np.float64(blocks[:, -1].min()), np.zeros(sums.shape[2] - 1)
-        for block in blocks:
-            weight = math.exp(best - block[-1])
+    merged = np.empty(sums.shape[2] - 1)
+    for b in range(len(sums)):
+        best, merged[:] = np.float64(sums[b, :, -1].min()), 0.0
+        for block in range(sums.shape[1]):
+            weight = math.exp(best - sums[b, block, -1])
             for r in range(len(merged)):
-                merged[r] += block[r] * weight
+                merged[r] += sums[b, block, r] * weight
+        total = merged[-1]
         for r in range(len(merged) - 1):
-            shift[b, r] = merged[r] / merged[-1]
-        log_z[b] = math.log(merged[-1] / samples) - best
+            shift[b, r] = merged[r] / total
+        log_z[b] = math.log(total / samples) - best
     return shift, log_z
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..barriers import LARGEST
 from ..costs import BarrierStates, Cohesion, Cost, DiscreteCBF, Goal, Penalty
-from .geometry import to_point
+from .geometry import spot, squared_to
 from .simd import ONE, ZERO, clamp, exp, f32, inline, log, stage
 from .vector import lanes, sqrt, where
 
@@ -144,22 +144,22 @@ def _barrier_states(t: int, term: Any, weights: Any, rows: Any, work: Any, at: A
 
 @inline
 def _cohesion(axes: Any, weight: Any, problem: Any, b: int, k: int, now: Any, work: Any, n: int) -> None:
-    q, squared = work.q, work.spare
+    q = work.q
     for j in range(problem.members.shape[1]):
         pull = weight * problem.cohesion[b, j]
         if pull == ZERO:
             continue
         if problem.sampled[b, j] < 0:
-            to_point(axes, now, problem.paths[problem.members[b, j], k], squared, n)
+            at = spot(axes, problem.paths[problem.members[b, j], k])
+            for s in lanes(n):
+                q[s] += pull * sqrt(squared_to(axes, now, at, s))
         else:
             other = work.others[j, k]
             for s in lanes(n):
                 total = ZERO
                 for a in range(len(axes)):
                     total += (now[a, s] - other[a, s]) * (now[a, s] - other[a, s])
-                squared[s] = total
-        for s in lanes(n):
-            q[s] += pull * sqrt(squared[s])
+                q[s] += pull * sqrt(total)
 
 
 @inline
@@ -212,4 +212,13 @@ def steps_barrier_states(terms: np.ndarray) -> bool:
     found = False
     for t in range(len(terms)):
         found |= terms[t, 0] == BARRIER_STATES and terms[t, 9] != 0
+    return found
+
+
+@inline
+def reads_far_obstacles(terms: np.ndarray) -> bool:
+    """Whether any term tells the standing obstacles apart, and so charges for them beyond H_FAR too."""
+    found = False
+    for t in range(len(terms)):
+        found |= terms[t, 0] == BARRIER_STATES and (terms[t, 8] != 2 or terms[t, 9] != 0)
     return found

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .simd import ONE, TWO, ZERO, clamp, f32, inline, stage
-from .vector import floor, gather_pairs, lanes, least, most, to_integer, where
+from .vector import floor, gather_pairs, lanes, least, most, sqrt, to_integer, where
 
 _TINY = f32(1e-20)
 
@@ -41,15 +41,55 @@ def stride(axes: Any, was: np.ndarray, now: np.ndarray, length: np.ndarray, inve
         length[s], inverse[s] = total, _inverse(total)
 
 
+@inline
+def spot(axes: Any, point: np.ndarray) -> Any:
+    """A point [D] as a tuple, which stays in registers."""
+    return point[0], point[1], point[len(axes) - 1]
+
+
+@inline
+def squared_to(axes: Any, now: np.ndarray, at: Any, s: Any) -> Any:
+    """One lane's squared distance to a `spot`."""
+    total = ZERO
+    for a in range(len(axes)):
+        total += (now[a, s] - at[a]) * (now[a, s] - at[a])
+    return total
+
+
 @stage
 def to_point(axes: Any, now: np.ndarray, point: np.ndarray, out: np.ndarray, n: int) -> None:
     """Squared distance to a point [D]."""
-    at = (point[0], point[1], point[len(axes) - 1])
+    at = spot(axes, point)
     for s in lanes(n):
-        total = ZERO
-        for a in range(len(axes)):
-            total += (now[a, s] - at[a]) * (now[a, s] - at[a])
-        out[s] = total
+        out[s] = squared_to(axes, now, at, s)
+
+
+@stage
+def straight_to(axes: Any, now: np.ndarray, point: np.ndarray, squared: np.ndarray, out: np.ndarray, n: int) -> None:
+    """`to_point` and its root in one pass, in which the slow root hides the rest."""
+    at = spot(axes, point)
+    for s in lanes(n):
+        squared[s] = total = squared_to(axes, now, at, s)
+        out[s] = sqrt(total)
+
+
+@stage
+def off_sphere(axes: Any, now: np.ndarray, row: np.ndarray, reach: Any, scale: Any, h: np.ndarray, n: int) -> None:
+    """`to_point` and `constrain` in one pass, for when nothing reads the squared distance later."""
+    at = spot(axes, row)
+    for s in lanes(n):
+        h[s] = (squared_to(axes, now, at, s) - reach * reach) * scale
+
+
+@stage
+def past_sphere(
+    axes: Any, now: Any, row: Any, first: Any, last: Any, segment: Any, reach: Any, scale: Any, h: Any, n: int
+) -> None:
+    """`to_point` into `last` and a swept `constrain` in one pass. `first` may be `last`."""
+    at = spot(axes, row)
+    for s in lanes(n):
+        last[s] = total = squared_to(axes, now, at, s)
+        h[s] = (_sweep(first[s], total, segment[0, s], segment[1, s]) - reach * reach) * scale
 
 
 @stage
@@ -150,6 +190,16 @@ def beyond(axes: Any, box: np.ndarray, mover: np.ndarray, squared_range: Any) ->
     return total > squared_range
 
 
+@inline
+def outside(axes: Any, box: np.ndarray, point: np.ndarray, squared_range: Any) -> bool:
+    """Whether no step inside `box` comes within range of a point."""
+    total = ZERO
+    for a in range(len(axes)):
+        gap = max(max(point[a] - box[1, a], box[0, a] - point[a]), ZERO)
+        total += gap * gap
+    return total > squared_range
+
+
 @stage
 def locate(axes: Any, now: np.ndarray, grid: np.ndarray, index: np.ndarray, place: np.ndarray, n: int) -> None:
     """Each sample's cell in a grid [2D + 1]: its first node's `index` [S], and in `place` [5, S] the fraction along
@@ -193,12 +243,18 @@ def interpolate(axes: Any, values: Any, grid: Any, index: Any, place: Any, out: 
 
 
 @stage
-def arrive(first: Any, last: Any, segment: Any, radius: Any, swept: bool, flying: np.ndarray, n: int) -> None:
-    """Set `flying` to 0 for samples that came within `radius` of the goal, from their squared distances to it."""
+def arrive(first: Any, last: Any, segment: Any, radius: Any, swept: bool, flying: np.ndarray, n: int) -> bool:
+    """Set `flying` to 0 for samples that came within `radius` of the goal, from their squared distances to it.
+    Returns whether all have arrived.
+    """
+    left = ZERO
     if swept:
         for s in lanes(n):
             near = _sweep(first[s], last[s], segment[0, s], segment[1, s])
-            flying[s] *= where(near > radius * radius, ONE, ZERO)
+            flying[s] = still = where(near > radius * radius, flying[s], ZERO)
+            left += still
     else:
         for s in lanes(n):
-            flying[s] *= where(last[s] > radius * radius, ONE, ZERO)
+            flying[s] = still = where(last[s] > radius * radius, flying[s], ZERO)
+            left += still
+    return most(left) == ZERO

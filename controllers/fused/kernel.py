@@ -15,6 +15,7 @@ from .vector import lanes, least, numbers, sqrt, to_float, total, where
 
 BLOCK = 256  # samples in one piece of work; it is fixed, so that results do not depend on the number of threads
 _NEAREST, _WALLS, _GOAL = LISTED, LISTED + 1, LISTED + 2  # rows of `Work.squared`, after the standing obstacles
+_SKIPPED = f32(-1)  # marks a row of `Work.squared` that was not measured
 
 
 class Vehicle(NamedTuple):
@@ -115,19 +116,43 @@ def _read_field(axes: Any, terrain: Any, field: int, located: int, now: Any, out
 
 
 @inline
-def _measure_standing(axes: Any, settings: Any, terrain: Any, layout: int, k: int, work: Any, n: int) -> int:
-    """Fill the first rows of `work.h`, and return how many."""
+def _measure_listed(axes: Any, settings: Any, terrain: Any, layout: int, k: int, reads: Any, work: Any, n: int) -> Any:
+    """Fill the first rows of `work.h` with the listed standing obstacles. Returns how many, and whether `work.box` is
+    this step's. `reads` says whether a cost reads their squared distances, and whether it reads them beyond H_FAR.
+    """
+    swept, (keep, everywhere), c, enclosed = settings.swept, reads, 0, False
+    earlier = max(k - 1, 0) & 1
+    was, now, first, last = work.state[earlier], work.state[k & 1], work.squared[earlier], work.squared[k & 1]
+    scale, far = f32(settings.length_unit**-2), f32(H_FAR * settings.length_unit**2)
+    for o in range(terrain.standing[layout]):
+        row, h = terrain.obstacles[layout, o], work.h[c]
+        sphere, reach = row[len(axes)] == ZERO, row[-1] + f32(settings.reach)
+        if sphere and not everywhere:
+            if not enclosed:
+                geometry.enclose(axes, was, now, work.box, n)
+                enclosed = True
+            if geometry.outside(axes, work.box, row, far + reach * reach):
+                last[o, 0] = _SKIPPED
+                continue
+            if swept and first[o, 0] == _SKIPPED:
+                geometry.to_point(axes, was, row, first[o], n)
+        if sphere and swept:
+            geometry.past_sphere(axes, now, row, first[o], last[o], work.segment, reach, scale, h, n)
+        elif sphere and not keep:
+            geometry.off_sphere(axes, now, row, reach, scale, h, n)
+        else:
+            geometry.to_box(axes, now, row, last[o], n)
+            geometry.constrain(first[o], last[o], work.segment, reach, scale, swept, h, n)
+        c += 1
+    return c, enclosed
+
+
+@inline
+def _measure_standing(axes: Any, settings: Any, terrain: Any, layout: int, k: int, c: int, work: Any, n: int) -> int:
+    """Fill rows of `work.h` from `c` on with the unlisted obstacles and the walls. Returns the new number of rows."""
     now, last = work.state[k & 1], work.squared[k & 1]
     first = work.squared[(k - 1) & 1] if k else last
     reach, scale, swept = f32(settings.reach), f32(settings.length_unit**-2), settings.swept
-    c = terrain.standing[layout]
-    for o in range(c):
-        row = terrain.obstacles[layout, o]
-        if row[len(axes)] == ZERO:
-            geometry.to_point(axes, now, row, last[o], n)
-        else:
-            geometry.to_box(axes, now, row, last[o], n)
-        geometry.constrain(first[o], last[o], work.segment, row[-1] + reach, scale, swept, work.h[o], n)
     if terrain.nearest[layout] >= 0:
         out, place = last[_NEAREST], work.place
         _read_field(axes, terrain, terrain.nearest[layout], -1, now, out, work, n)
@@ -144,14 +169,14 @@ def _measure_standing(axes: Any, settings: Any, terrain: Any, layout: int, k: in
 
 @inline
 def _measure_moving(
-    axes: Any, settings: Any, terrain: Any, problem: Any, b: int, k: int, c: int, work: Any, n: int
+    axes: Any, settings: Any, terrain: Any, problem: Any, b: int, k: int, c: int, enclosed: bool, work: Any, n: int
 ) -> Any:
     """Fill rows of `work.h` from `c` on. Returns the new number of rows, and how many constraints were culled."""
     dim, layout, mover, culled = len(axes), problem.layout[b], work.mover, 0
     earlier = max(k - 1, 0) if settings.swept else k
     was, now = work.state[earlier & 1], work.state[k & 1]
     scale, far = f32(settings.length_unit**-2), f32(H_FAR * settings.length_unit**2)
-    standing, enclosed = terrain.standing[layout], False
+    standing = terrain.standing[layout]
     moving = terrain.listed[layout] - standing
     for m in range(moving + problem.members.shape[1]):
         if m < moving:
@@ -194,23 +219,28 @@ def _roll_out(vehicle: Any, settings: Any, terms: Any, terrain: Any, problem: An
     value, flying, q, distance, place = work.value, work.flying, work.q, work.distance, work.place
     standing, reads_least = terrain.standing[layout], costs.reads_least(terms)
     reads_stride = settings.swept or costs.steps_barrier_states(terms)
+    reads = (reads_stride, costs.reads_far_obstacles(terms))
+    exit_before, exit_after = settings.first_exit and not settings.swept, settings.first_exit and settings.swept
     _broadcast(problem.state[b], work.state[0], n)
     for s in lanes(n):
         flying[s] = ONE
+    g = 0  # the next segment; counting spares a division in each step
     for k in range(settings.horizon + 1):
         before, after = max(k - 1, 0) & 1, k & 1
         was, now = work.state[before], work.state[after]
         if k:
-            if (k - 1) % settings.hold == 0:
-                g = (k - 1) // settings.hold
+            if k > g * settings.hold:
                 models.perturb(
                     work.control, problem.plan[b, g], problem.sigma[g], work.noise[g * size :], vehicle.limits, n
                 )
+                g += 1
             models.advance(vehicle, was, now, work.control, dt, n)
         if reads_stride:
             geometry.stride(axes, was, now, work.segment[0], work.segment[1], n)
-        measured = _measure_standing(axes, settings, terrain, layout, k, work, n)
-        measured, culled = _measure_moving(axes, settings, terrain, problem, b, k, measured, work, n)
+        listed, enclosed = _measure_listed(axes, settings, terrain, layout, k, reads, work, n)
+        measured = _measure_standing(axes, settings, terrain, layout, k, listed, work, n)
+        measured, culled = _measure_moving(axes, settings, terrain, problem, b, k, measured, enclosed, work, n)
+        culled += standing - listed
         if reads_least:
             lowest, h = work.least[after], work.h
             for s in lanes(n):
@@ -219,26 +249,25 @@ def _roll_out(vehicle: Any, settings: Any, terms: Any, terrain: Any, problem: An
                 for s in lanes(n):
                     lowest[s] = min(lowest[s], h[c, s])
         to_goal = work.squared[after, _GOAL]
-        geometry.to_point(axes, now, problem.goal[b], to_goal, n)
         if problem.guide[b] >= 0:
+            geometry.to_point(axes, now, problem.goal[b], to_goal, n)
             _read_field(axes, terrain, problem.guide[b], terrain.nearest[layout], now, distance, work, n)
             for s in lanes(n):
                 distance[s] += sqrt(place[3, s])
         else:
-            for s in lanes(n):
-                distance[s] = sqrt(to_goal[s])
+            geometry.straight_to(axes, now, problem.goal[b], to_goal, distance, n)
         if not k:
             costs.prepare(terms, problem.anchors[b], work, standing, n)
 
-        if settings.first_exit and not settings.swept:
-            geometry.arrive(to_goal, to_goal, work.segment, radius, False, flying, n)
+        if exit_before and geometry.arrive(to_goal, to_goal, work.segment, radius, False, flying, n):
+            return
         if k > 0 if settings.swept else k < settings.horizon:
-            at = At(k, before, after, standing, measured, culled, f32(settings.reach), scale, dt, per_distance)
+            at = At(k, before, after, listed, measured, culled, f32(settings.reach), scale, dt, per_distance)
             costs.charge(axes, terms, problem, b, now, terrain.obstacles[layout], work, at, n)
             for s in lanes(n):
                 value[s] += q[s] * flying[s] * share
-        if settings.first_exit and settings.swept:
-            geometry.arrive(work.squared[before, _GOAL], to_goal, work.segment, radius, True, flying, n)
+        if exit_after and geometry.arrive(work.squared[before, _GOAL], to_goal, work.segment, radius, True, flying, n):
+            return
     final = costs.final_weight(terms) * problem.weights[b, 0] * per_distance / f32(settings.temperature)
     for s in lanes(n):
         value[s] += final * distance[s] * flying[s]
@@ -248,13 +277,14 @@ def _roll_out(vehicle: Any, settings: Any, terms: Any, terrain: Any, problem: An
 def _weigh(problem: Any, b: int, work: Any, out: np.ndarray, n: int) -> None:
     """Add the likelihood ratio, then write Σ w·noise [K·P], Σ w and the least path value, with w = exp(least − S̃)."""
     value, noise, weight, size, constant = work.value, work.noise, work.spare, problem.sigma.shape[1], ZERO
-    for r in range(problem.sigma.size):
-        sigma = problem.sigma[r // size, r % size]
-        mean = problem.plan[b, r // size, r % size] / sigma if sigma > ZERO else ZERO
-        constant += HALF * mean * mean
-        if mean != ZERO:
-            for s in lanes(n):
-                value[s] += mean * noise[r, s]
+    for g in range(len(problem.sigma)):
+        for p in range(size):
+            sigma = problem.sigma[g, p]
+            mean = problem.plan[b, g, p] / sigma if sigma > ZERO else ZERO
+            constant += HALF * mean * mean
+            if mean != ZERO:
+                for s in lanes(n):
+                    value[s] += mean * noise[g * size + p, s]
     lowest, weights = f32(1e36), ZERO
     for s in lanes(n):
         value[s] = where(to_float(numbers(s)) < n, min(value[s] + constant, f32(1e36)), f32(1e37))

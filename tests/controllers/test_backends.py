@@ -26,6 +26,11 @@ CASES = [
     ("bas_mppi", "corridor", ["+cost=discrete_cbf"]),
     ("bas_mppi", "crossing", ["+cost=penalty", f"{B}.combine=all"]),
     ("bas_mppi", "forest_3d", []),
+    (
+        "bas_mppi",
+        "paper_cluttered",
+        ["controller.swept=false", f"{B}.indicator=5", f"{B}.threshold=-1", f"{B}.combine=all"],
+    ),
 ]
 
 
