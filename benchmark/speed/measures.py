@@ -25,19 +25,20 @@ Measure = Callable[[], float]
 Key = TypeVar("Key")
 
 
-def side_by_side(contenders: Mapping[Key, Measure], rounds: int = 5, turn: float = 0.4) -> dict[Key, float]:
-    """Each contender's median. They take turns, so that a machine whose speed drifts treats them alike.
+def side_by_side(contenders: Mapping[Key, Measure], rounds: int = 5, turn: float = 0.5) -> dict[Key, float]:
+    """Each contender's median turn. They take turns, so that a machine whose speed drifts treats them alike.
 
     After one call to warm up, each gets `rounds` turns, of one call and as many more as start within `turn` seconds.
+    A turn counts as the mean of its calls: a median of short calls would drop the stalls that every long call holds.
     """
     values: dict[Key, list[float]] = {name: [] for name in contenders}
     for measure in contenders.values():
         measure()
     for name in [*contenders] * rounds:
-        began = time.perf_counter()
-        values[name].append(contenders[name]())
+        began, calls = time.perf_counter(), [contenders[name]()]
         while time.perf_counter() - began < turn:
-            values[name].append(contenders[name]())
+            calls.append(contenders[name]())
+        values[name].append(statistics.fmean(calls))
     return {name: statistics.median(found) for name, found in values.items()}
 
 
