@@ -88,7 +88,7 @@ def _pose(x: np.ndarray, rows: np.ndarray, rhs: np.ndarray, box: np.ndarray) -> 
         for r in range(ROWS):
             lower[t, r] = -reach
             if r < count:
-                c = slack.argmin()
+                c = int(slack.argmin())
                 lower[t, r], slack[c] = bound[b, c], math.inf
                 for p in range(size):
                     entries[t, p * (ROWS + 1) + r] = unit[b, c, p]

@@ -96,7 +96,9 @@ def shifted(plan: np.ndarray, sigma: np.ndarray, shift: np.ndarray, limits: np.n
 
 
 @njit(cache=True, nogil=True)
-def adopt(who: np.ndarray, plan: np.ndarray, control: np.ndarray, kept: np.ndarray, keep: bool, share: float) -> None:
+def adopt(
+    who: np.ndarray, plan: np.ndarray, control: np.ndarray, kept: np.ndarray, keep: bool, share: np.float32
+) -> None:
     """Write the first controls of plans [B, K, P] into `control` [E, N, P].
 
     With `keep`, also write the plans into `kept` [A, K, P], moved on by one control step, which is a `share` of a

@@ -88,11 +88,12 @@ def others() -> Iterator[Row]:
 
 
 def ratios(table: pd.Series) -> Iterator[tuple[str, float, str, float]]:
-    """Each target: its name, the measured value, and the bound."""
+    """Each target: its name, the measured value, and the bound. A row for context has no relation."""
     one, many = table["cpu, 1 episode"], table["cpu, 16 episodes"]
     for name, part in (("1 episode", one), ("16 episodes", many)):
-        for ours in ("fused", "fused, default options"):
-            yield f"peer's best / {ours}, {name}", part.filter(like="peer").min() / part[ours], ">=", 15
+        best = part.filter(like="peer").min()
+        yield f"peer's best / fused, {name}", best / part["fused"], ">=", 15
+        yield "  with the guide and the swept check, which it lacks", best / part["fused, default options"], "", np.nan
     yield "fused / limit, 16 episodes", many["fused"] / many["limit"], "<=", 2
     yield (
         "uncompiled peer / torch, 16 episodes",
@@ -146,7 +147,7 @@ def main() -> None:
     plot(table, options.out / "scaling.png")
     for name, value, relation, bound in ratios(table):
         met = value >= bound if relation == ">=" else value <= bound
-        print(f"{name:<52} {value:10.3g} {relation} {bound:<6g} {'met' if met else 'MISSED'}")
+        print(f"{name:<52} {value:10.3g}", f"{relation} {bound:<6g} {'met' if met else 'MISSED'}" if relation else "")
 
 
 if __name__ == "__main__":

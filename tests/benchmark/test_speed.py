@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from safeswarm.benchmark.speed.measures import side_by_side
 from safeswarm.benchmark.speed.workload import Workload
 from safeswarm.controllers.noise import sampling_noise
 
@@ -32,3 +33,9 @@ def test_the_peer_answers_every_problem(batched):
     controls = torch.vstack(Workload(1).peer(batched, compiled=False)())
     assert controls.shape == (3, 2)
     assert controls.isfinite().all()
+
+
+def test_contenders_take_turns_and_the_warm_up_does_not_count():
+    clock = iter(range(100))
+    # Calls 0 and 1 warm up; `a` then reads 2, 4 and 6.
+    assert side_by_side(dict.fromkeys("ab", lambda: next(clock)), rounds=3, turn=0) == {"a": 4, "b": 5}
