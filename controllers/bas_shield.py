@@ -18,6 +18,7 @@ from .problem import PER_PROBLEM, Problem, Settings
 
 _RANGE = 12.0  # between the widest and the narrowest noise of the second round
 _HOLDING = 0.02  # the share of its goal weight that an agent keeps while it holds back
+_SQUEEZING = 0.03  # the share of its barrier weight that an agent keeps when its only way is too tight for it
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 
 
@@ -54,6 +55,7 @@ class BasShield(PathIntegral):
             problem.goal[self._manners.waiting[who]] += FAR_AWAY
             problem = problem._replace(weights=problem.weights.copy())
             problem.weights[self._manners.holding[who], 0] *= _HOLDING
+            problem.weights[self._manners.squeezing[who], 1] *= _SQUEEZING
         return who, settings, problem
 
     def act(self, obs: Observation) -> Tensor:

@@ -5,11 +5,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 from safeswarm.benchmark import run
 from safeswarm.benchmark.api import make_job
 from safeswarm.controllers import Controller
+from safeswarm.controllers.atlas import _descend
 from safeswarm.controllers.bas_shield import LastResort
+from safeswarm.controllers.give_way import GiveWay
+from safeswarm.controllers.terrain import Survey
 from safeswarm.envs import Env, Simulator
 
 LAY_BY = {"env.path": Path(__file__).parents[2] / "examples" / "lay_by.yaml"}
@@ -42,6 +46,46 @@ def test_a_head_on_meeting_in_one_lane_is_resolved():
     walls = [{"center": [3.5, y], "size": [2, 1.5]} for y in (0.75, 3.25)]
     env = Env(model=ROBOT, agents=agents, obstacles=walls, bounds={"min": [0, 0], "max": [7, 4]}, exit_time=60)
     assert run("bas_shield", env, episodes=2).success.all()
+
+
+def manners(agents, obstacles, size):
+    """The rules' state for robots that stay at their goals, after one look at the start."""
+    bounds = {"min": [0, 0], "max": size}
+    env = Env(model=ROBOT, agents=agents, obstacles=obstacles, bounds=bounds, lands=False, goal_radius=0.2)
+    simulator = Simulator(env, 0, [0])
+    rules = GiveWay(simulator.task(), Survey(simulator.task(), 0.05, guide=True), margin=0.5)
+    rules.update(simulator.observe())
+    return rules, simulator
+
+
+@pytest.mark.parametrize(("second_goal", "waits"), [([5, 2.55], True), ([8, 3.5], False)])
+def test_two_that_would_close_a_door_together_both_wait(second_goal, waits):
+    """Either robot alone leaves half of the 2.4 m door free."""
+    agents = [{"start": [6, 1.2], "goal": [5, 1.45]}, {"start": [6, 2.8], "goal": second_goal}]
+    agents.append({"start": [1, 2], "goal": [9, 2]})
+    rules, _ = manners(agents, [{"center": [5, y], "size": [0.4, 0.8]} for y in (0.4, 3.6)], [10, 4])
+    assert rules.waiting.tolist() == [waits, waits, False]
+
+
+def test_one_of_a_ring_goes_on():
+    agents = [{"start": [x, 1], "goal": [x, 9]} for x in (1, 4, 7)]
+    rules, simulator = manners(agents, [{"center": [9, 5], "radius": 0.3}], [10, 10])
+    for a in range(3):
+        ahead = (a + 1) % 3
+        rules.minds[a].waits_for = {ahead: (rules.survey.field(rules.first[ahead]), 0.0)}
+        rules.minds[a].deadline, rules.waiting[a] = np.inf, True
+    rules.update(simulator.observe())
+    assert rules.waiting.tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize("shape", [(9, 12), (5, 6, 7)])
+def test_a_route_takes_the_lowest_neighbour_until_there_is_none(shape):
+    field = np.random.default_rng(0).random(shape, np.float32) + np.indices(shape, np.float32).sum(0)
+    route = _descend(field.reshape(-1, *shape[-2:]), tuple(n - 1 for n in (1, *shape)[-3:]))[:, -len(shape) :]
+    lowest = ndimage.minimum_filter(field, 3, mode="nearest")[tuple(route.T)]
+    assert len(route) > 4
+    assert (np.abs(np.diff(route, axis=0)).max(1) == 1).all()
+    assert lowest.tolist() == field[tuple(np.vstack([route[1:], route[-1]]).T)].tolist()
 
 
 @pytest.mark.parametrize("keep_right", [0, 0.85])
