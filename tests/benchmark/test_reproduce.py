@@ -6,6 +6,7 @@ from safeswarm.benchmark import plugins, run
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.publish import publish
 from safeswarm.benchmark.reproduce import claims, design, study
+from safeswarm.envs import InputError
 
 
 def test_the_named_options_are_all_that_parts_bas_from_bas_literal():
@@ -63,9 +64,13 @@ def test_reproduce_writes_its_findings(cli, tmp_path, monkeypatch):
 def test_publish_shows_the_rates_of_the_stored_episodes(tmp_path):
     for name in ("oc_npo", "bas_mppi"):
         run(name, episodes=8, out=tmp_path / "runs")
-    publish(tmp_path / "runs", tmp_path / "board")
+    with pytest.raises(InputError, match="--against"):
+        publish(tmp_path / "runs", tmp_path / "board", against="nobody")
+    publish(tmp_path / "runs", tmp_path / "board", against="bas_mppi")
     text = (tmp_path / "board" / "README.md").read_text(encoding="utf-8")
     assert "| bas_mppi | **100 [63, 100]** |\n| oc_npo | 0 [0, 37] |" in text
+    assert "| oc_npo | 0 [0, 37] | 100 [63, 100] |" in text  # the overview
+    assert "| oc_npo | **-100** |" in text  # eight pairs that all differ: p = 2⁻⁷
 
 
 @pytest.mark.parametrize("group", ["controller/ablation", "controller/leaderboard"])
