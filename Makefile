@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install benchmark test lint
+.PHONY: install compile benchmark test lint
 
 install: .venv/installed
 
@@ -10,6 +10,11 @@ install: .venv/installed
 	$(BIN)/pip install --quiet torch==2.13.0
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@
+
+# Fills Numba's cache, so that processes that start together do not each compile the same code.
+compile: install
+	out=$$(mktemp -d) && trap 'rm -r "$$out"' EXIT && \
+	$(BIN)/safeswarm run -m controller=bas_shield,shield_mppi,dbas_ddp env=corridor,forest_3d env.exit_time=1 episodes=1 out="$$out"
 
 benchmark: install
 	$(BIN)/safeswarm run -m +experiment=paper out=runs/benchmark
@@ -45,25 +50,25 @@ speed: install
 	$(BIN)/python -m safeswarm.benchmark.speed $(addprefix --barn ,$(lastword $(sort $(filter %.world,$(MAP_FILES)))))
 
 tune: install
-	$(BIN)/safeswarm tune controller=$(CONTROLLERS) env=paper_simple,paper_cluttered,$(FAMILIES) trials=8 episodes=2 out=runs/tune
+	$(BIN)/safeswarm tune controller=$(CONTROLLERS) env=paper_simple,paper_cluttered,$(FAMILIES) trials=24 episodes=8 out=runs/tune
 	cp runs/tune/*.yaml conf/controller/leaderboard/
 
 leaderboard: install
 	$(RUN) +experiment=leaderboard out=runs/leaderboard
-	$(PUBLISH) runs/leaderboard results/leaderboard
+	$(PUBLISH) runs/leaderboard results/leaderboard --against bas_shield
 
 targets: install
-	$(RUN) controller=bas_shield env=$(FAMILIES) episodes=200 out=runs/targets
-	$(RUN) controller=bas_mppi env=forest,forest_3d episodes=200 out=runs/targets
-	$(RUN) controller=bas_shield env=paper_simple,paper_cluttered episodes=5000 out=runs/targets
-	$(RUN) controller=bas_shield env=swarm env.agents=1024 env.name=swarm_1024 episodes=1 record=0 out=runs/targets
+	$(RUN) controller=bas_shield env=$(FAMILIES) episodes=200 seed=1 out=runs/targets
+	$(RUN) controller=bas_mppi env=forest,forest_3d episodes=200 seed=1 out=runs/targets
+	$(RUN) controller=bas_shield env=paper_simple,paper_cluttered episodes=5000 seed=1 out=runs/targets
+	$(RUN) controller=bas_shield env=swarm env.agents=1024 env.name=swarm_1024 episodes=3 record=0 seed=1 out=runs/targets
 	for map in $(MAP_FILES); do \
-		$(RUN) controller=bas_shield,bas_mppi env=file env.path=$$map env.name=$$(basename $${map%.*}) episodes=40 out=runs/targets || exit; \
+		$(RUN) controller=bas_shield,bas_mppi env=file env.path=$$map env.name=$$(basename $${map%.*}) episodes=40 seed=1 out=runs/targets || exit; \
 	done
 	$(PUBLISH) runs/targets results/targets
 
 ablation: install
 	$(RUN) +experiment=ablation out=runs/ablation
-	$(RUN) +experiment=ablation env=file env.path=examples/lay_by.yaml env.name=lay_by episodes=10 out=runs/ablation
+	$(RUN) +experiment=ablation env=file env.path=examples/lay_by.yaml env.name=lay_by episodes=30 out=runs/ablation
 	$(RUN) +experiment=ablation env=swarm env.agents=256 env.name=swarm_256 episodes=1 out=runs/ablation
-	$(PUBLISH) runs/ablation results/ablation
+	$(PUBLISH) runs/ablation results/ablation --against bas_shield

@@ -1,6 +1,6 @@
 # @package _global_
 # bas_shield with one part taken out at a time.
-episodes: 20
+episodes: 100
 record: 0
 hydra:
   mode: MULTIRUN

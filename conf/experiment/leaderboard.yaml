@@ -1,6 +1,6 @@
 # @package _global_
 # Every controller, as `make tune` left it, on every family.
-episodes: 30
+episodes: 100
 record: 2
 hydra:
   mode: MULTIRUN
