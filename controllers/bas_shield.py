@@ -96,7 +96,7 @@ class BasShield(PathIntegral):
         turn = self._obs.step * np.sqrt(_PRIMES[: len(self._limits)]) % 1
         scales = (self.refining * _RANGE**-turn).astype(np.float32)
         stop = self._stopping(settings) if self.vetting else problem.plan
-        problem, (stop, shrink, limits, *given) = self.backend.hold(problem, stop, scales, self._limits, *first)
+        problem, (stop, shrink, limits, *given) = self.backend.resident(problem, stop, scales, self._limits, *first)
 
         def sample(settings: Settings, around: Problem) -> Any:
             return (around.plan + around.sigma * self.backend.solve(settings, around).shift).clip(-limits, limits)

@@ -110,6 +110,10 @@ class PathIntegral(Controller):
         if np.count_nonzero(active):
             who, settings, problem = self.pose(obs)
             plan = self._replan(settings, problem)
+            if plan.shape != problem.plan.shape:
+                raise InputError(
+                    f"refine must return plans [B, K, P] = {list(problem.plan.shape)}, got {list(plan.shape)}"
+                )
             share = np.float32(min(1, self.task.dt / (settings.dt * self.hold)))
             subsystems.adopt(who, plan, control, self.plan, self.warm_start, share)
         return torch.from_numpy(control)

@@ -49,7 +49,7 @@ class TorchBackend:
             separation=task.separation,
         )
 
-    def hold(self, problem: Problem, *arrays: np.ndarray) -> tuple[Problem, Sequence[Tensor]]:
+    def resident(self, problem: Problem, *arrays: np.ndarray) -> tuple[Problem, Sequence[Tensor]]:
         """A problem and further arrays on the device, in one transfer.
 
         Until the next call, `solve` and `path_values` take that problem or one made from it, and answer in tensors.
@@ -88,7 +88,7 @@ class TorchBackend:
     def _sample(self, settings: Settings, problem: Problem) -> tuple[Tensor, Tensor]:
         planned = True
         if not isinstance(problem.plan, Tensor):
-            planned, problem = bool(problem.plan.any()), self.hold(problem)[0]
+            planned, problem = bool(problem.plan.any()), self.resident(problem)[0]
         noise = sampling_noise(problem.key, problem.sigma.numel(), settings.samples)
         cost = self.cost(settings, problem, noise, self._sampled, planned)
         mean = torch.where(problem.sigma > 0, problem.plan / problem.sigma, 0.0).flatten(1)

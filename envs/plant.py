@@ -34,7 +34,7 @@ class Plant:
         if self._kind is not None:
             return _step(self._kind, self._model.dim, self._top_speed, state, control, float(dt))
         with torch.inference_mode():
-            return np.ascontiguousarray(self._model.step(torch.from_numpy(state), torch.from_numpy(control), dt))
+            return self._model.step(torch.from_numpy(state), torch.from_numpy(control), dt).contiguous().numpy()
 
 
 @njit(cache=True, inline="always")

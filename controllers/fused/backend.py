@@ -73,8 +73,8 @@ class FusedBackend:
         shift, log_desirability = _merge(self._run(settings, problem, _NO_VALUES), settings.samples)
         return Solution(shift.reshape(problem.plan.shape), log_desirability)
 
-    def hold(self, problem: Problem, *arrays: np.ndarray) -> tuple[Problem, Sequence[np.ndarray]]:
-        """As `TorchBackend.hold`. The kernel reads the host's arrays, so nothing moves."""
+    def resident(self, problem: Problem, *arrays: np.ndarray) -> tuple[Problem, Sequence[np.ndarray]]:
+        """As `TorchBackend.resident`. The kernel reads the host's arrays, so nothing moves."""
         return problem, arrays
 
     def path_values(self, settings: Settings, problem: Problem) -> np.ndarray:

@@ -165,6 +165,17 @@ def test_a_step_writes_to_its_device_once_and_reads_once(name, monkeypatch):
     assert moves == ["write", "read"]
 
 
+def test_a_refined_plan_of_the_wrong_shape_is_refused():
+    class Short(PathIntegral):
+        def refine(self, settings, problem, plan):
+            return plan[:, :1]
+
+    controller, simulator = Short(), Simulator(Env(agents=[{"start": [0, 0], "goal": [9, 0]}]), 0, [0])
+    controller.reset(simulator.task())
+    with pytest.raises(InputError, match=r"refine .* \[1, 8, 2\], got \[1, 1, 2\]"):
+        controller.act(simulator.observe())
+
+
 def test_a_helper_thread_passes_its_error_on(monkeypatch):
     monkeypatch.setattr(threads, "limit", 2)
     started = threading.Event()
