@@ -11,7 +11,7 @@ import torch
 from numba import njit
 
 from ..controllers import Controller
-from ..envs import Env, InputError, Simulator
+from ..envs import Env, InputError, Simulator, fields
 from .recording import Arrays, Recorder
 
 
@@ -42,9 +42,9 @@ def fly(
     clearance, steps = simulator.clearance.copy(), np.zeros(size, int)
     path, effort = np.zeros_like(clearance), np.zeros_like(clearance)
     apart, together = np.zeros((size, len(pairs))), np.zeros((size, len(pairs)))
-    thinking = np.full(size, -time.perf_counter() / size)
+    asked, bill = time.perf_counter(), fields.Bill()
     controller.reset(task)
-    thinking += time.perf_counter() / size
+    thinking = np.full(size, (time.perf_counter() - asked + bill.seconds) / size)
     progress(int((~simulator.active.any(1)).sum()))
     while not simulator.done:
         obs, active, before = simulator.observe(), simulator.active, simulator.state

@@ -110,7 +110,7 @@ def publish(runs: Path, out: Path, against: str | None = None) -> None:
         for metric, (title, *_) in _CHANGES.items():
             grid = _changes(comparisons, metric, against, pd.DataFrame("", order.drop(against), scenes))
             text.append(_section(f"Change in {title}", grid))
-    text.append("From here on, a bold value beats every other on its scene in a paired test (Holm, p < 0.05).")
+    text.append("In the tables below, a bold value beats every other on its scene in a paired test (Holm, p < 0.05).")
     for metric, (title, write) in _TABLES.items():
         grid = pd.DataFrame("", order, scenes)
         for (scene, controller), row in cells.iterrows():

@@ -1,6 +1,7 @@
 """Grids of distance: to the nearest standing obstacle, and to a goal around the obstacles."""
 
 import math
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from . import geometry
 BLOCKED = 1000.0
 
 _CACHE_BYTES = 400e6
-_cache: OrderedDict[Hashable, np.ndarray] = OrderedDict()
+_cache: OrderedDict[Hashable, tuple[np.ndarray, float]] = OrderedDict()
 _cached_bytes = 0
 
 
@@ -135,15 +136,34 @@ def march(grid: Grid, room: np.ndarray, goal: np.ndarray, berth: float) -> np.nd
     return field.astype(np.float32)
 
 
+class Bill:
+    """The seconds that the cache saves from now until the next bill, so that whoever comes first is not the slowest.
+
+    A field is billed once, at the time that it took to compute.
+    """
+
+    def __init__(self) -> None:
+        global _bill
+        self.seconds, _bill = 0.0, self
+        self.paid: set[int] = set()
+
+
+_bill = Bill()
+
+
 def _remember(key: Hashable, compute: Callable[[], np.ndarray]) -> np.ndarray:
     """Fields are kept, the oldest dropped first, because every controller of a study meets the same scenes."""
     global _cached_bytes
     if key not in _cache:
+        began = time.perf_counter()
         value = compute()
         value.flags.writeable = False
-        _cache[key] = value
+        _cache[key] = value, time.perf_counter() - began
         _cached_bytes += value.nbytes
         while _cached_bytes > _CACHE_BYTES and len(_cache) > 1:
-            _cached_bytes -= _cache.popitem(last=False)[1].nbytes
+            _cached_bytes -= _cache.popitem(last=False)[1][0].nbytes
+    elif hash(key) not in _bill.paid:
+        _bill.seconds += _cache[key][1]
+    _bill.paid.add(hash(key))
     _cache.move_to_end(key)
-    return _cache[key]
+    return _cache[key][0]
