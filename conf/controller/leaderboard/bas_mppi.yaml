@@ -1,13 +1,13 @@
-# Written by `safeswarm tune`: 8 trials of 2 episodes a scene, with seed=0.
+# Written by `safeswarm tune`: 24 trials of 8 episodes a scene, with seed=0.
 # Scenes: paper_simple, paper_cluttered, forest, forest_3d, corridor, trap, swap, crossing, swarm.
-# Trial 2 scored 1.1129, and the default 0.8426.
+# Trial 5 scored 1.1297, and the default 0.9281.
 defaults:
 - /controller/bas_mppi@_here_
 - _self_
 costs:
   barrier:
-    weight: 8311.303692128178
-temperature: 2.685317132764345
-noise_level: 1.181763322509307
-margin: 0.607032500041678
-pair_margin: 0.3136174536584839
+    weight: 9955.146082802989
+temperature: 1.3681772961163163
+noise_level: 0.8888528821714762
+margin: 0.41483368577257074
+pair_margin: 0.029574989182792943

@@ -1,14 +1,14 @@
-# Written by `safeswarm tune`: 8 trials of 2 episodes a scene, with seed=0.
+# Written by `safeswarm tune`: 24 trials of 8 episodes a scene, with seed=0.
 # Scenes: paper_simple, paper_cluttered, forest, forest_3d, corridor, trap, swap, crossing, swarm.
-# Trial 3 scored 0.7740, and the default 0.2444.
+# Trial 20 scored 0.7319, and the default 0.1598.
 defaults:
 - /controller/cbf_npo@_here_
 - _self_
-step: 0.3949029225530507
-temperature: 6.271637773268121
-noise_level: 0.48355648692646946
+step: 0.2949673741770684
+temperature: 2.568642608222352
+noise_level: 1.217040469881093
 neighbours: coasting
 guide: true
 filters:
   cbf:
-    k1: 1.2906694586507355
+    k1: 0.7205492537855686

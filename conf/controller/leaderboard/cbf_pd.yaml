@@ -1,13 +1,13 @@
-# Written by `safeswarm tune`: 8 trials of 2 episodes a scene, with seed=0.
+# Written by `safeswarm tune`: 24 trials of 8 episodes a scene, with seed=0.
 # Scenes: paper_simple, paper_cluttered, forest, forest_3d, corridor, trap, swap, crossing, swarm.
-# Trial 7 scored 0.8988, and the default 0.8902.
+# Trial 18 scored 0.9898, and the default 0.9214.
 defaults:
 - /controller/cbf_pd@_here_
 - _self_
-speed: 1.7392416345167194
-preview: 0.1241960114430729
+speed: 1.0364510668675644
+preview: 0.3588802933926493
 filters:
   cbf:
-    k1: 1.425629975874454
-    k2: 0.8183395194122022
-    margin: 1.0904694552807574
+    k1: 0.34056570281384446
+    k2: 1.8615827622209535
+    margin: 1.4505841167630533

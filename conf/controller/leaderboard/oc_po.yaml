@@ -1,14 +1,14 @@
-# Written by `safeswarm tune`: 8 trials of 2 episodes a scene, with seed=0.
+# Written by `safeswarm tune`: 24 trials of 8 episodes a scene, with seed=0.
 # Scenes: paper_simple, paper_cluttered, forest, forest_3d, corridor, trap, swap, crossing, swarm.
-# Trial 6 scored 1.0185, and the default 0.1390.
+# Trial 16 scored 1.0124, and the default 0.1114.
 defaults:
 - /controller/oc_po@_here_
 - _self_
 costs:
   penalty:
-    weight: 12899.052436905313
-step: 0.26295657894746716
-temperature: 4.034459244006101
-noise_level: 1.4402505890051738
+    weight: 1485.1814552075316
+step: 0.2625661347019299
+temperature: 8.910736528378816
+noise_level: 1.4864817739430516
 neighbours: coasting
 guide: true
