@@ -36,6 +36,8 @@ lint: install
 
 RUN := $(BIN)/safeswarm run -m
 PUBLISH := $(BIN)/python -m safeswarm.benchmark.publish
+TRIALS := 24
+TRIAL_EPISODES := 8
 FAMILIES := forest,forest_3d,corridor,trap,swap,crossing,swarm
 CONTROLLERS := bas_shield,bas_mppi,mppi,shield_mppi,dbas_ddp,cbf_pd,bas,oc_po,cbf_po,cbf_npo,oc_npo,bas_literal
 # MAPS=DIR adds the public map files, from its folders barn/, db-cbs/, dynobench/ and movingai/.
@@ -50,12 +52,13 @@ speed: install
 	$(BIN)/python -m safeswarm.benchmark.speed $(addprefix --barn ,$(lastword $(sort $(filter %.world,$(MAP_FILES)))))
 
 tune: install
-	$(BIN)/safeswarm tune controller=$(CONTROLLERS) env=paper_simple,paper_cluttered,$(FAMILIES) trials=24 episodes=8 out=runs/tune
+	$(BIN)/safeswarm tune controller=$(CONTROLLERS) env=paper_simple,paper_cluttered,$(FAMILIES) trials=$(TRIALS) episodes=$(TRIAL_EPISODES) out=runs/tune
 	cp runs/tune/*.yaml conf/controller/leaderboard/
 
 leaderboard: install
 	$(RUN) +experiment=leaderboard out=runs/leaderboard
-	$(PUBLISH) runs/leaderboard results/leaderboard --against bas_shield
+	$(PUBLISH) runs/leaderboard results/leaderboard --against bas_shield \
+		--note "Each controller had the same [tuning budget](../../docs/tuning.md#the-leaderboard): $(TRIALS) trials of $(TRIAL_EPISODES) episodes a scene."
 
 targets: install
 	$(RUN) controller=bas_shield env=$(FAMILIES) episodes=200 seed=1 out=runs/targets

@@ -87,10 +87,10 @@ def _section(title: str, grid: pd.DataFrame) -> str:
     return f"## {title}\n\n{formats.markdown_grid(grid.rename_axis('').reset_index())}"
 
 
-def publish(runs: Path, out: Path, against: str | None = None) -> None:
+def publish(runs: Path, out: Path, against: str | None = None, note: str = "") -> None:
     """Write README.md, a table for each measure, and summary.csv. A study with holes is refused.
 
-    `against` names a controller with which to compare all others.
+    `against` names a controller with which to compare all others. `note` is Markdown for the first paragraph.
     """
     study = load([runs])
     if study.problems:
@@ -101,7 +101,7 @@ def publish(runs: Path, out: Path, against: str | None = None) -> None:
     order = summary.groupby("controller_label")["success"].mean().sort_values(ascending=False, kind="stable").index
     if against is not None and against not in order:
         raise InputError(f"--against: {unknown('controller', against, list(order))}")
-    text = [f"# {out.name.capitalize()}", f"Remade by `make {out.name}`."]
+    text = [f"# {out.name.capitalize()}", f"Remade by `make {out.name}`. {note}".strip()]
     if len(summary) == len(scenes) * len(order) and summary["episodes"].nunique() == 1:
         title = "Over all scenes (%, with 95% intervals), the controller's mean time, and success on each (%)"
         text.append(_section(title, _overview(summary, scenes, order)))
@@ -127,6 +127,7 @@ if __name__ == "__main__":
     parser.add_argument("runs", type=Path)
     parser.add_argument("out", type=Path)
     parser.add_argument("--against", metavar="CONTROLLER", help="add each other controller's difference from this one")
+    parser.add_argument("--note", default="", help="Markdown for the first paragraph")
     try:
         publish(**vars(parser.parse_args()))
     except InputError as error:
