@@ -26,7 +26,7 @@ class Plant:
         if self._kind is not None:
             return _velocity(self._kind, self._model.dim, state, control, active)
         with torch.inference_mode():
-            rate = self._model.rate(torch.from_numpy(state.copy()), torch.from_numpy(control)).numpy()
+            rate = self._model.rate(torch.from_numpy(state), torch.from_numpy(control)).numpy()
         return np.where(active[..., None], rate[..., : self._model.dim], 0.0)
 
     def step(self, state: np.ndarray, control: np.ndarray, dt: float) -> np.ndarray:
