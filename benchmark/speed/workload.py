@@ -18,7 +18,7 @@ from ..api import make_job
 
 SIZE = {"controller.samples": 1024, "controller.horizon": 40}
 #: `bas_mppi` cut to what the peer can express: fresh noise each step, and no guide or swept check. It keeps
-#: its first exit, which is work that the others are spared.
+#: its first exit, which the others lack: a check in each step, and an early end for a block that has arrived.
 PLAIN = {"controller.hold": 1} | dict.fromkeys(("controller.guide", "controller.swept"), False)
 
 _next: Any = take_ticket
