@@ -246,8 +246,21 @@ def override(key: str, value: Any) -> str:
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
-    """A composed config as plain, resolved containers."""
-    return copy.deepcopy(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))  # type: ignore[arg-type]
+    """A composed config as plain, resolved containers, with the filters in the order in which they will stand."""
+    resolved: Any = copy.deepcopy(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    if isinstance(controller := resolved.get("controller"), dict):
+        _move_outermost(controller)
+    return resolved
+
+
+def _move_outermost(controller: dict[str, Any]) -> None:
+    """Hydra appends an added filter, which would put it outside those that must see the control that is applied."""
+    names, filters = controller.pop("outermost_filters", None) or [], controller.get("filters")
+    if not isinstance(names, list):
+        raise InputError(f"controller.outermost_filters: expected a list of names, got {names!r}")
+    for name in names:
+        if isinstance(filters, dict) and name in filters:
+            filters[name] = filters.pop(name)
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -72,7 +72,7 @@ class Job:
                 raise InputError(f"{side}: expected a config, got {config.get(side)!r}")
             self.config[side] = {**config[side], "name": str(config[side].get("name", config[side].get("type")))}
         self.controller = controller or parts.build_controller(config["controller"])
-        self.env = env or parts.build_env(config["env"])
+        self.env = (env or parts.build_env(config["env"])).pinned()
         for key in config["env"]:
             if isinstance(path := getattr(self.env.generator, key, None), Path):
                 self.config["env"][key] = str(path.resolve())  # so that the config repeats from any folder

@@ -1,5 +1,6 @@
 """An environment: a source of scenes, with the user's settings laid over them."""
 
+import copy
 import dataclasses
 import functools
 import hashlib
@@ -47,6 +48,8 @@ class Env:
         settings: `Scene` fields that replace the generator's. None means "not set", also inside a mapping.
     """
 
+    _vehicle: Model | None = None
+
     def __init__(self, generator: Generator | None = None, **settings: Any) -> None:
         self.settings = _without_nulls(settings)
         self.generator = generator._adapted(self.settings) if isinstance(generator, Generator) else generator
@@ -59,6 +62,21 @@ class Env:
         self.template = self._draw(0, 0)
         if "graph" in self.settings:  # a file with too large a graph of its own still opens, and the simulator refuses
             self.template.graph.fixed(len(self.template.agents))
+
+    def vehicle(self) -> Model:
+        """The model that flies. It shares no network with the one that controllers are told, which they may train."""
+        if self._vehicle is not None:
+            return self._vehicle
+        try:
+            return copy.deepcopy(self.template.model)
+        except (TypeError, RuntimeError):  # it holds something that cannot be copied, such as an open file
+            return self.template.model
+
+    def pinned(self) -> "Env":
+        """The same environment, in which every batch flies the vehicle as it is now."""
+        pinned = copy.copy(self)
+        pinned._vehicle = self.vehicle()
+        return pinned
 
     def scene(self, seed: int, episode: int) -> Scene:
         """The scene of one episode."""

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import geometry, keyed, referee
+from . import keyed, referee
 from .compiling import compiled
 from .conditions import Channel, Wind
 from .env import Env
 from .errors import InputError
+from .logbook import Logbook
 from .models.dynamics import dynamics_of
 from .plants import ModelPlant
 from .task import Observation, Task, require_controls
@@ -29,7 +30,8 @@ class Simulator:
     def __init__(self, env: Env, seed: int, episodes: Sequence[int]) -> None:
         self._scene = env.template
         self._arguments = ([env.scene(seed, e) for e in episodes], env.template.units, seed, episodes)
-        self._task = task = self.task()
+        self._task = task = Task(*self._arguments)
+        self._logbook, task.model = Logbook(task), env.vehicle()
         size, agents, _ = task.start.shape
         scene, purposes = self._scene, keyed.Purpose
         drawn: dict[keyed.Purpose, object] = {purposes.PLANT: True, purposes.OBSERVATION: scene.observation_noise}
@@ -43,7 +45,9 @@ class Simulator:
         self._neighbours = None if fixed is None else np.repeat(fixed[None], size, 0)
         self._dynamics = dynamics_of(task.model)
         self._plant = copy.deepcopy(self._scene.plant)
-        self._plant.reset(task if type(self._plant) is ModelPlant else self.task())
+        plants_task = task if type(self._plant) is ModelPlant else self.task()
+        plants_task.model = copy.copy(task.model)
+        self._plant.reset(plants_task)
         self._limits = np.array(task.model.limits, float)
         self._wind, self._channel = None, None
         if purposes.GUST in self._keys:
@@ -80,7 +84,7 @@ class Simulator:
     def task(self) -> Task:
         """A fresh copy of the known facts, for a controller to keep."""
         task = Task(*self._arguments)
-        task.movers = not geometry.static(self._scene.rows).all()
+        task.logbook = self._logbook
         return task
 
     @property
@@ -102,7 +106,8 @@ class Simulator:
         tensors = map(torch.from_numpy, (state, velocity, self.active.copy(), present, neighbours))
         ideal = Observation(self.step_count, self.step_count * self._task.dt, *tensors)  # type: ignore[arg-type]
         self._observed = self.step_count
-        return self._channel.carry(ideal) if self._channel else ideal
+        self._logbook.note_observation(obs := self._channel.carry(ideal) if self._channel else ideal)
+        return obs
 
     def step(self, control: Tensor) -> None:
         """Take controls [E, N, P], and fly one step under those that are due."""
@@ -111,6 +116,7 @@ class Simulator:
         noise = keyed.normal(self._keys[keyed.Purpose.PLANT], self.step_count, task.model.control_size)
         if self._channel and self._observed < self.step_count:
             self.observe()  # agents send, whether or not anyone looks
+        self._logbook.note_controls(self.step_count, asked, self.active)
         due = asked
         if self._on_their_way:
             self._on_their_way.append(asked.copy())

@@ -16,6 +16,7 @@ from torch import Tensor
 from . import geometry, keyed
 from .conditions import GUST_LIMIT
 from .errors import InputError
+from .logbook import Logbook
 from .plants import ModelPlant
 from .scene import Scene, Units
 
@@ -74,10 +75,17 @@ class Task:
         for padded, scene in zip(self.rows, layouts, strict=True):
             padded[:, : self.model.dim] = scene.goals[0] + FAR_AWAY
             padded[: len(scene.rows)] = scene.rows
-        #: Whether obstacles move. The simulator answers for the environment's template, so that no batch differs.
+        #: Whether obstacles move in any of these episodes. What an episode does should depend on `movers_in` instead.
         self.movers = not geometry.static(self.rows).all()
         #: uint64 [E, N], the keys of the controller's random numbers
         self.keys = keyed.agent_keys(seed, keyed.Purpose.CONTROLLER, np.array(episodes), len(first.agents))
+        #: The simulator's, if one has made this task.
+        self.logbook: Logbook | None = None
+
+    @property
+    def movers_in(self) -> np.ndarray:
+        """bool [E], the episodes in which an obstacle moves."""
+        return np.broadcast_to(~geometry.static(self.rows).all(1), len(self.episode))
 
     @property
     def obstacles(self) -> Obstacles:

@@ -34,6 +34,7 @@ costs:
 filters:
   guard:
     movers: false
+outermost_filters: [delay_predictor, wind_offset, guard]  # a filter that is added goes inside these
 search:
   temperature: {low: 1.0, high: 30.0, log: true}
   noise_level: {low: 0.4, high: 1.2}

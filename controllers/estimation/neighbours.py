@@ -24,6 +24,7 @@ class Reports(NamedTuple):
     velocity: np.ndarray  # [R, D], m/s
     active: np.ndarray  # bool [R]
     present: np.ndarray  # bool [R]
+    state: np.ndarray  # [R, M], as it was sent
 
 
 class Listener:
@@ -59,16 +60,16 @@ class Listener:
         places = np.searchsorted(steps, self._held[1].reshape(links.shape)) * count + links
         used, links[links >= 0] = np.unique(places[links >= 0], return_inverse=True)
         used = used if len(used) else np.zeros(1, int)  # an index of -1 must find a row
-        position, velocity, *flags = (np.concatenate(parts)[used] for parts in zip(*self._sent.values(), strict=True))
+        position, velocity, *rest = (np.concatenate(parts)[used] for parts in zip(*self._sent.values(), strict=True))
         position += velocity * ((obs.step - steps[used // count]) * self._dt)[:, None]
-        self._last = obs, Reports(links, self._held[0], used % count, steps[used // count], position, velocity, *flags)
+        self._last = obs, Reports(links, self._held[0], used % count, steps[used // count], position, velocity, *rest)
         return self._last[1]
 
 
-def _rows(obs: Observation) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    velocity = obs.velocity.numpy()
-    position = np.ascontiguousarray(obs.state.numpy()[..., : velocity.shape[-1]]).reshape(-1, velocity.shape[-1])
-    return position, velocity.reshape(position.shape), obs.active.numpy().ravel(), obs.present.numpy().ravel()
+def _rows(obs: Observation) -> tuple[np.ndarray, ...]:
+    state, velocity = (rows.reshape(-1, rows.shape[-1]) for rows in (obs.state.numpy(), obs.velocity.numpy()))
+    position = np.ascontiguousarray(state[:, : velocity.shape[-1]])
+    return position, velocity, obs.active.numpy().ravel(), obs.present.numpy().ravel(), state
 
 
 @compiled

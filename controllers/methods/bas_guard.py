@@ -1,12 +1,16 @@
 """The sampler of `bas_guard`. Its config puts the joint plan, the delay and wind filters and the guard in front."""
 
+import copy
+import dataclasses
 import logging
 from dataclasses import dataclass
 from typing import Annotated
 
+import torch
 from pydantic import Field
+from torch import Tensor
 
-from ...envs import Task
+from ...envs import Observation, Task
 from ...envs.checked import Count, NonNegative, Positive
 from ..sampling.problem import Settings
 from .bas_shield import BasShield
@@ -27,8 +31,15 @@ class BasGuard(BasShield):
     mover_samples: Count = 2  # ... there are so many times the samples, ...
     mover_margin: NonNegative = 1.3  # ... and `margin` grows by so many length units
 
+    _among_movers = False
+
     def reset(self, task: Task) -> None:
         super().reset(task)
+        self._among_movers, self._twin = bool(task.movers_in.all()), None
+        if task.movers and not self._among_movers:  # one call of a back end has one `Settings`
+            self._twin = copy.copy(self)
+            BasShield.reset(self._twin, task)
+            self._twin._among_movers = True
         response = task.model.response_time
         if 0 < response < 2 * task.dt and task.dt != vars(self).get("_warned"):
             self._warned = task.dt
@@ -38,12 +49,19 @@ class BasGuard(BasShield):
                 response,
             )
 
+    def act(self, obs: Observation) -> Tensor:
+        if self._twin is None:
+            return super().act(obs)
+        moving = torch.tensor(self.task.movers_in)[:, None]
+        calm, busy = (dataclasses.replace(obs, active=obs.active & which) for which in (~moving, moving))
+        return super().act(calm) + BasShield.act(self._twin, busy)
+
     def bytes_per_agent(self, task: Task) -> float:
         return super().bytes_per_agent(task) * (self.mover_samples if task.movers else 1)
 
     def _settings(self, time: float) -> Settings:
         settings = super()._settings(time)
-        if not self.task.movers:
+        if not self._among_movers:
             return settings
         return settings._replace(
             dt=settings.dt * self.mover_step,

@@ -79,7 +79,8 @@ class BasShield(PathIntegral):
         plan = self._vet(settings, problem, self._sample(settings, problem, limits), problem.plan, stop)
         if self.refining:
             cooler = settings._replace(temperature=settings.temperature * float(scales.min()) ** 2)
-            narrow = problem._replace(plan=plan, sigma=problem.sigma * shrink, key=~problem.key)
+            keys = {"key": ~problem.key, "heard_key": ~problem.heard_key}
+            narrow = problem._replace(plan=plan, sigma=problem.sigma * shrink, **keys)
             plan = self._vet(settings, problem, self._sample(cooler, narrow, limits), plan)
         return plan.cpu().numpy() if isinstance(plan, Tensor) else plan
 

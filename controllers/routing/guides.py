@@ -18,6 +18,9 @@ _GRIDS = {2: (12_000, 1024**2, 2 / 3), 3: (24_000, 100**3, 1.0)}
 _MOST_NODES = 1.4e8  # kept for one layout's guides, at four bytes each
 _SLOW_NODES = 2e7  # a march over so many runs on all threads, and shows its progress
 
+#: m from a map's origin, beyond which float32 holds a position too coarsely.
+FAR_ORIGIN = 1e3
+
 
 class FieldTable:
     """Distance fields by number. They are shared with the cache, and never written to."""
@@ -75,6 +78,8 @@ class Guides:
         self._task, self._grids, self._own = task, dict[int, Grid](), dict[int, int]()
         #: [E, 1, D], the point that positions are measured from
         self.origin = task.goal.numpy()[:, :1].copy()
+        far = np.abs(self.origin) > FAR_ORIGIN
+        self.origin[far] = self.origin[far].astype(np.float32)  # so that the back ends hold it exactly
         self._goals = task.goal.numpy() - self.origin
         #: float32 [A, D]
         self.goals = self._goals.reshape(-1, dim).astype(np.float32)

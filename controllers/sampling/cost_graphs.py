@@ -9,15 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...envs import InputError, Model, Task
+from ...envs import Model, Task
+from ...envs.compiling import off_the_clock
 from ...envs.tracing import checks
-from ...envs.tracing.graph import UntraceableError
+from ...envs.tracing.graph import Node, UntraceableError, inputs_of
 from ...envs.tracing.llvm import Function
 from ...envs.tracing.program import Reader
+from ...envs.tracing.watch import Watch, is_built_in
 from .costs import Cost, Step
-from .problem import ObstacleTable, Settings
-from .traced_costs import NEIGHBOURS, Lengths, TracedCosts, step_fields
+from .problem import LISTED, ObstacleTable, Settings
+from .traced_costs import NEIGHBOURS, Lengths, TracedCosts, require_independent_samples, step_fields
 
+_GENERAL = Lengths(2, 2, 2)
 _STEPS, _PROBLEMS, _SAMPLES = 3, 24, 3
 #: The inputs of one random step, by name and item: [problems · samples].
 _Given = dict[tuple[str, Any], np.ndarray]
@@ -32,38 +35,76 @@ class CostGraphs:
 
     def __init__(self, terms: Sequence[Cost], model: Model) -> None:
         self.terms, self.model = list(terms), model
-        self._general = TracedCosts(self.terms, model, Lengths(2, 2, 2))
+        self._traces: dict[Lengths, TracedCosts] = {}
         self._found: dict[Lengths, TracedCosts] = {}
+        self._from_users = not all(map(is_built_in, self.terms))
         self.fitting(Lengths(1, 1, 3))
-        #: The terms' attributes as traced.
-        self.fingerprint = checks.fingerprint(self.terms)
+        self._watches = list(map(Watch, self.terms))  # only now, as a term's first call may fill a cache
         for lengths in (Lengths(0, 0, 0), Lengths(1, 0, 1), Lengths(0, 1, 4)):
             self.fitting(lengths)
-        if checks.fingerprint(self.terms) != self.fingerprint:
-            raise UntraceableError(f"{self._general.names} changes its own attributes as it runs; use step.memory")
+        if name := self.changed(self.terms):
+            raise UntraceableError(f"{name} changes its own attributes or other state as it runs; use step.memory")
+        if self._from_users:
+            require_independent_samples(self.terms, model)
 
     def __reduce__(self) -> tuple:
         return CostGraphs, (self.terms, self.model)
 
+    def changed(self, terms: Sequence[Cost]) -> str:
+        """Names one of these terms that is not as it was traced, or gives ""."""
+        if len(terms) != len(self.terms):
+            return "the cost terms"
+        for term, traced, watch in zip(terms, self.terms, self._watches, strict=True):
+            if watch.changed() or not (term is traced or _equal_built_ins(term, traced)):
+                return f"the cost term {type(term).__name__}"
+        return ""
+
+    @property
+    def rounds_origin(self) -> str:
+        """The name of a term that reads `step.origin` in float32, or ""."""
+        general = self._traced(_GENERAL)
+        for term, *graph in zip(self.terms, general.first.rates, general.final, strict=True):
+            if any(name.startswith("origin.") for name in inputs_of(graph, skip=_is_widened_input)):
+                return type(term).__name__
+        return ""
+
     def for_scene(self, task: Task, table: ObstacleTable, neighbours: int) -> TracedCosts:
         """The graphs for a batch in which an agent has up to that many neighbours."""
-        other = (table.listed > table.standing).any() or (table.nearest >= 0).any() or math.isfinite(task.bounds[0, 0])
-        try:
-            return self.fitting(Lengths(table.standing.max(), other or neighbours * task.separation, neighbours))
-        except UntraceableError as error:
-            raise InputError(f"the kernel cannot run this scene: {error}. Use backend=torch") from None
+        other = (table.listed - table.standing).max() + (table.nearest >= 0).any() + math.isfinite(task.bounds[0, 0])
+        return self.fitting(Lengths(table.standing.max(), int(other) + neighbours * task.separation, neighbours))
 
     def fitting(self, lengths: Lengths) -> TracedCosts:
-        """The graphs for this many neighbours, and for constraints of each kind if there are any."""
-        lengths = Lengths(3 * bool(lengths.standing), 4 * bool(lengths.other), lengths.neighbours)
-        if lengths not in self._found:
+        """The graphs for this many neighbours, and for up to this many constraints of each kind."""
+        longer = max(16, 1 << (lengths.other - 1).bit_length())  # few sizes, so that few batches need a new trace
+        most = Lengths(LISTED * bool(lengths.standing), longer * bool(lengths.other), lengths.neighbours)
+        if most not in self._found:
             try:
-                _check(traced := self._general, lengths)
+                self._found[most] = self._checked(_GENERAL, most)
             except UntraceableError:
-                own = Lengths(2 * bool(lengths.standing), 2 * bool(lengths.other), lengths.neighbours)
-                _check(traced := TracedCosts(self.terms, self.model, own), lengths)
-            self._found[lengths] = traced
-        return self._found[lengths]
+                self._found[most] = self._checked(Lengths(min(most.standing, 2), min(most.other, 2), most[2]), most)
+        return self._found[most]
+
+    def _checked(self, short: Lengths, most: Lengths) -> TracedCosts:
+        """The trace with `short` lists, if it also holds for those of up to the `most` items."""
+        traced = self._traced(short)
+        _check(traced, Lengths(min(most.standing, 3), min(most.other, 4), most.neighbours))
+        if self._from_users and (term := traced.unlike(self._traced(Lengths(*map(max, short, most))))):
+            raise UntraceableError(f"the cost term {type(term).__name__} depends on how many constraints there are")
+        return traced
+
+    def _traced(self, lengths: Lengths) -> TracedCosts:
+        if lengths not in self._traces:
+            with off_the_clock():
+                self._traces[lengths] = TracedCosts(self.terms, self.model, lengths)
+        return self._traces[lengths]
+
+
+def _equal_built_ins(term: Cost, other: Cost) -> bool:
+    return is_built_in(term) and term == other
+
+
+def _is_widened_input(node: Node) -> bool:
+    return node.op == "double" and node.args[0].op == "input"
 
 
 def _check(traced: TracedCosts, lengths: Lengths) -> None:

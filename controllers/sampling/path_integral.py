@@ -94,10 +94,6 @@ class PathIntegral(Controller):
         self.guides = Guides(task, self.guide)
         self.subsystems = Subsystems(task, self.guides, self.margin * task.units.length, self.offsets)
         self._listener, self._sent = Listener(task), dict[int, tuple[np.ndarray, np.ndarray, float]]()
-        if task.radio.delay and self.neighbours == "sampled":
-            log.warning(
-                "under a radio delay, neighbours=sampled has no fresh state to sample from, and lets them coast"
-            )
         self._make_backend(0)
         held = np.diff(np.minimum(np.arange(0, self.horizon + self.hold, self.hold), self.horizon))
         #: [E·N, K, P], each agent's controls ū for the coming segments
@@ -140,11 +136,15 @@ class PathIntegral(Controller):
         """
         who, settings, problem = self.pose(obs)
         distribution, log_z = estimates.path_distribution(torch.from_numpy(self.backend.path_values(settings, problem)))
-        noise = sampling_noise(torch.from_numpy(problem.key), problem.sigma.shape[1], settings.samples)
-        members = torch.from_numpy(np.column_stack([np.arange(len(who)), problem.sampled]))
-        shifts = [estimates.expected_noise(distribution, noise[j]) * (j >= 0)[:, None] for j in members.unbind(1)]
+        own, passive = (
+            sampling_noise(torch.from_numpy(key), problem.sigma.shape[1], settings.samples)
+            for key in (problem.key, problem.passive.key)
+        )
+        shifts = [estimates.expected_noise(distribution, own)]
+        for j in torch.from_numpy(problem.sampled).unbind(1):
+            shifts.append(estimates.expected_noise(distribution, passive[j]) * (j >= 0)[:, None])
         value = torch.zeros(len(self.plan), dtype=torch.float64)
-        joint = value.new_zeros(len(self.plan), 1 + obs.neighbours.shape[-1], noise.shape[1])
+        joint = value.new_zeros(len(self.plan), 1 + obs.neighbours.shape[-1], own.shape[1])
         value[who] = -self.temperature * log_z.double()
         joint[who, : len(shifts)] = (torch.stack(shifts, 1) * torch.from_numpy(problem.sigma[0])).double()
         joint[who, 0] += torch.from_numpy(problem.plan[:, 0])
@@ -152,7 +152,7 @@ class PathIntegral(Controller):
 
     def pose(self, obs: Observation) -> tuple[np.ndarray, Settings, Problem]:
         """This step's problems, and whose they are: indices [B] into the E·N agents."""
-        if not self._running.is_current(self.task.model, self.costs.values()):
+        if not self._running.is_current(self.backend, self.task.model, self.costs.values()):
             self._make_backend(self._changes + 1)
         settings, (who, state) = self._settings(obs.time), self.subsystems.localise(obs)
         sigma = (self._deviation / math.sqrt(settings.dt)).astype(np.float32)
@@ -160,11 +160,11 @@ class PathIntegral(Controller):
         others = self._predict(heard, settings)
         if self.neighbours == "plans":
             self._share_plans(obs.step, heard, settings, who, state, others)
-        return (
-            who,
-            settings,
-            self.subsystems.problems(obs, who, state, self.plan, sigma, heard, self._keep_clear(heard, others)),
-        )
+        problem = self.subsystems.problems(obs, who, state, self.plan, sigma, heard, self._keep_clear(heard, others))
+        if not self._running.stands(settings, problem):
+            self._placement = self._running
+            self._make_backend(self._changes)
+        return who, settings, problem
 
     def _predict(self, heard: Reports, settings: Settings) -> Prediction:
         """Every neighbour coasts."""
@@ -197,11 +197,13 @@ class PathIntegral(Controller):
         return others._replace(apart=others.apart + self.pair_margin * self.task.units.length * heard.active)
 
     def _make_backend(self, changes: int) -> None:
-        """For this batch, and for the cost terms as they are now: a controller may change them as it flies."""
+        """For this batch, and for the model and terms as they are now: a controller may change them as it flies."""
         self._changes = changes
         self._running: Placement = (self._running if changes else self._placement).renewed(
             self.task.model, self.costs.values(), changes
         )
+        if not changes:
+            self._placement = self._running
         self.backend = self._running.backend(self.task, self.subsystems.table, self.guides.fields)
 
     def _settings(self, time: float) -> Settings:

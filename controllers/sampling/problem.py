@@ -63,16 +63,35 @@ class Problem(NamedTuple):
     weights: Any  # [B, 4], the goal, barrier and indicator weights, and a constant running cost
     anchors: Any  # [B, 2, LISTED], h of each standing obstacle at the goal and at the map's origin
     members: Any  # int [B, J], the neighbours, as rows of `paths`, or -1
-    sampled: Any  # int [B, J], the problem whose passive paths stand for that neighbour, or -1 to use `paths`
+    sampled: Any  # int [B, J], the row of `passive` whose paths stand for that neighbour, or -1 to use `paths`
     cohesion: Any  # [B, J], the weight of the distance to that neighbour
     apart: Any  # [B, J], the distance to keep from that neighbour's centre, m
     until: Any  # int [B, J], the last rollout step at which that neighbour can be hit, or -1
     paths: Any  # [R, H + 1, D], predicted positions
     goals: Any  # [R, D]
+    # Over a radio that is slow or lossy, neighbours are sampled from the reports. Otherwise these have no rows.
+    heard_state: Any  # [R, M], with its position carried on to the present
+    heard_key: Any  # int32 [R, 2]
+    heard_layout: Any  # int [R]
+
+    @property
+    def passive(self) -> "Passive":
+        """Where the passive paths of neighbours start: at the reports if there are any, or else at the problems."""
+        if self.heard_state.shape[0]:
+            return Passive(self.heard_state, self.heard_key, self.heard_layout)
+        return Passive(self.state, self.key, self.layout)
+
+
+class Passive(NamedTuple):
+    """The Q agents whose paths without control may stand for them in a subsystem."""
+
+    state: Any  # [Q, M]
+    key: Any  # int32 [Q, 2]
+    layout: Any  # int [Q]
 
 
 #: The fields of a `Problem` that have a row for each problem.
-PER_PROBLEM = tuple(name for name in Problem._fields if name not in ("sigma", "paths", "goals"))
+PER_PROBLEM = tuple(name for name in Problem._fields[: Problem._fields.index("paths")] if name != "sigma")
 
 
 class Solution(NamedTuple):

@@ -21,7 +21,7 @@ class Prediction(NamedTuple):
     paths: np.ndarray  # float32 [R, H + 1, D]
     last: np.ndarray  # int [R], the last rollout step at which it is there
     apart: np.ndarray  # [R], the distance to keep from its centre, m
-    sampled: bool  # whether an active agent's passive paths stand in for a report of this very step
+    sampled: bool  # whether an active agent's passive paths stand in for it
 
 
 class Cooperation(NamedTuple):
@@ -68,6 +68,11 @@ class Subsystems:
             d_max[:, [i, j]] += weight * np.linalg.norm(start[:, i] - start[:, j], axis=-1)[:, None]
         constant = -d_max[..., None] / task.units.distance * offsets
         self._weights = np.concatenate([weights, constant], -1).reshape(-1, 4).astype(np.float32)
+        self._none_heard = {
+            "heard_state": np.zeros((0, task.model.state_size), np.float32),
+            "heard_key": np.zeros((0, 2), np.int32),
+            "heard_layout": np.zeros(0, np.int64),
+        }
 
     def localise(self, obs: Observation) -> tuple[np.ndarray, np.ndarray]:
         """The indices [B] of the active agents, and all states as float32 [A, M], measured from the origins."""
@@ -84,13 +89,14 @@ class Subsystems:
         others: Prediction,
     ) -> Problem:
         """The problems of the agents `who` [B], from all states [A, M] and plans [A, K, P]."""
-        guides, fresh = self.guides, obs.step if others.sampled else -1
-        reports = heard.links, heard.agent, heard.step, heard.present, others.last, others.apart
-        members, sampled, apart, until = _link(who, *reports, self.task.separation, fresh)
+        guides, radio = self.guides, self.task.radio
+        from_reports = others.sampled and bool(radio.delay or radio.loss)
+        reports = heard.links, heard.present, heard.active & others.sampled, others.last, others.apart
+        members, sampled, apart, until = _link(who, *reports, self.task.separation, from_reports)
         return Problem(
             state=state.take(who, 0),
             goal=guides.goals.take(who, 0),
-            key=keyed.fold(self.task.keys.take(who), obs.step).view(np.int32).reshape(-1, 2),
+            key=self._keys(who, obs.step),
             plan=plan.take(who, 0),
             sigma=sigma,
             layout=guides.layout.take(who),
@@ -104,22 +110,31 @@ class Subsystems:
             until=until,
             paths=others.paths,
             goals=guides.goals.take(heard.agent, 0),
+            **self._as_heard(heard, obs.step) if from_reports else self._none_heard,
         )
+
+    def _keys(self, agents: np.ndarray, step: int) -> np.ndarray:
+        return keyed.fold(self.task.keys.take(agents), step).view(np.int32).reshape(-1, 2)
+
+    def _as_heard(self, heard: Reports, step: int) -> dict[str, np.ndarray]:
+        position = heard.position - self.guides.origin[heard.agent // self.task.keys.shape[1], 0]
+        state = np.column_stack([position, heard.state[:, position.shape[1] :]]).astype(np.float32)
+        keys, layout = self._keys(heard.agent, step), self.guides.layout.take(heard.agent)
+        return {"heard_state": state, "heard_key": keys, "heard_layout": layout}
 
 
 @compiled
 def _link(
     who: np.ndarray,
     links: np.ndarray,
-    agent: np.ndarray,
-    sent: np.ndarray,
     present: np.ndarray,
+    drawn: np.ndarray,
     last: np.ndarray,
     distance: np.ndarray,
     separation: bool,
-    fresh: int,
+    from_reports: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """`members`, `sampled`, `apart` and `until` of a `Problem`. A report sent at step `fresh` is sampled."""
+    """`members`, `sampled`, `apart` and `until` of a `Problem`. The reports that are `drawn` are sampled."""
     shape = len(who), links.shape[1]
     members, sampled, until = np.full(shape, -1), np.full(shape, -1), np.full(shape, -1)
     apart, problem_of = np.zeros(shape, np.float32), np.full(len(links), -1)
@@ -129,7 +144,7 @@ def _link(
         for slot, r in enumerate(links[a]):
             if r >= 0:
                 members[b, slot], apart[b, slot] = r, distance[r]
-                sampled[b, slot] = problem_of[agent[r]] if sent[r] == fresh else -1
+                sampled[b, slot] = -1 if not drawn[r] else r if from_reports else problem_of[r]
                 until[b, slot] = last[r] if separation and present[r] else -1
     return members, sampled, apart, until
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...envs import Model
 from ...envs.tracing import folds, intervals, rows
-from ...envs.tracing.graph import EACH, Node, UntraceableError, as_number, fold, inputs_of, ordered, variable
+from ...envs.tracing.graph import EACH, Node, UntraceableError, as_double, as_number, fold, inputs_of, ordered, variable
 from ...envs.tracing.program import Loop, Program, Reader, Value
 from ...envs.tracing.tracer import Tracer
 from .costs import Constraint, Cost, Neighbour, Step
@@ -62,7 +62,7 @@ class TracedCosts:
 
     def __init__(self, terms: Sequence[Cost], model: Model, lengths: Lengths) -> None:
         self.terms, self.model, self.lengths = terms, model, lengths
-        tracer, memory = Tracer(), dict[Any, Any]()
+        tracer, memory = Tracer(torch.float32, copies=max(1, sum(lengths) // 4)), dict[Any, Any]()
         step = _traced_step(tracer, model, lengths, memory)
         self.first = self.later = self._stage(tracer, step)
         if memory:
@@ -76,6 +76,12 @@ class TracedCosts:
         self.reads = inputs_of(self._graph)
         #: How many numbers a sample carries from one step to the next, with up to that many standing constraints.
         self.memory_size = lambda standing: len(self.first.shared) + standing * len(self.first.own)
+
+    def unlike(self, other: "TracedCosts") -> Cost | None:
+        """The first term whose graphs are not those of another trace of the same terms."""
+        ours, theirs = (zip(t.first.rates, t.later.rates, t.final, strict=True) for t in (self, other))
+        same = (all(map(folds.alike, *graphs)) for graphs in zip(ours, theirs, strict=True))
+        return next((term for term, alike in zip(self.terms, same, strict=True) if not alike), None)
 
     def folds_over(self, name: str) -> list[Node]:
         """The folds over one of the lists."""
@@ -153,6 +159,8 @@ class TracedCosts:
         try:
             for key, value in step.memory.items():
                 inputs = []
+                if isinstance(value, Tensor) and value.ndim and value.dtype == torch.float64:
+                    raise UntraceableError("keeps float64 numbers, and the kernel has room only for float32")
                 for node in folds.roll_up(tracer.outputs(value), self.lengths.by_name):
                     if len(node.elements) > 1 or any(name != STANDING for name, _ in node.elements):
                         raise UntraceableError("keeps something for each neighbour or moving constraint")
@@ -244,7 +252,40 @@ def _traced_step(tracer: Tracer, model: Model, lengths: Lengths, memory: dict) -
         return tensor
 
     fields = step_fields(source, model, lengths)
-    settings: Any = [tracer.tensor([variable(f"settings:{name}")], (), torch.float32) for name in Settings._fields]
     return _TracedStep(
-        Settings(*settings), **fields, earlier=_Unavailable(), memory=memory, tracer=tracer, inputs=inputs
+        _traced_settings(tracer), **fields, earlier=_Unavailable(), memory=memory, tracer=tracer, inputs=inputs
     )
+
+
+def _traced_settings(tracer: Tracer) -> Settings:
+    """On torch they are Python's numbers, and a term may cut the time into periods."""
+    nodes = {name: variable(f"settings:{name}") for name in Settings._fields}
+    nodes |= {name: as_double(nodes[name]) for name in ("time", "dt")}
+    tensors: Any = [tracer.tensor([node], (), torch.float32) for node in nodes.values()]
+    return Settings(*tensors)
+
+
+def require_independent_samples(terms: Sequence[Cost], model: Model) -> None:
+    """Refuses a term whose graph, on two subsystems of two samples, leads from one path to the cost of another."""
+    tracer, paths = Tracer(torch.float32, copies=4), list(itertools.product("ab", "01"))
+
+    def source(name: str, size: int, varies: bool, item: Any) -> Tensor:
+        owners = [subsystem + sample for subsystem, sample in paths] if varies else ["a", "b"]
+        nodes = [variable(f"{name}.{i}@{owner}", item) for owner in owners for i in range(size or 1)]
+        shape = (2, 1 + varies, size) if size else (2, 1 + varies)
+        return tracer.tensor(nodes, shape, torch.bool if name == "real" else torch.float32)
+
+    fields = step_fields(source, model, Lengths(1, 1, 1))
+    step = Step(_traced_settings(tracer), **fields, earlier=fields["constraints"], memory={})
+    for method, term in itertools.product(("running", "running", "terminal"), terms):
+        try:
+            with tracer.recording():
+                value = getattr(term, method)(step) + torch.zeros(2, 2)
+            costs = tracer.outputs(value)
+        except UntraceableError:
+            return  # it is too large to trace four times over, and is left to the audit
+        for (subsystem, sample), cost in zip(paths, costs, strict=False):
+            if {name.partition("@")[2] for name in inputs_of([cost])} - {"", subsystem, subsystem + sample}:
+                raise UntraceableError(
+                    f"the cost term {type(term).__name__} mixes samples or subsystems, which the kernel keeps apart"
+                )

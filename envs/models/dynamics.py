@@ -1,10 +1,10 @@
 """All that is derived from a model's torch code: its graphs, and compiled float64 functions with their derivatives.
 
-Each is checked against the torch code before use. Where a model cannot be traced, the torch code itself runs, and
-differences stand in for derivatives.
+Each is checked against the torch code before use, and a user's model also in flight. Where a model cannot be traced, or
+has changed since, the torch code itself runs, and differences stand in for derivatives.
 """
 
-import dataclasses
+import copy
 import functools
 import logging
 from collections.abc import Callable, Hashable
@@ -17,6 +17,7 @@ from torch import Tensor
 from ..errors import NotApplicable
 from ..tracing import checks, rows
 from ..tracing.graph import ONE, ZERO, Node, UntraceableError, derivative, inputs_of, parameter, without
+from ..tracing.watch import Watch, is_built_in
 from .base import Actuation, Model
 from .speed_limit import SpeedLimited
 
@@ -24,24 +25,44 @@ log = logging.getLogger("safeswarm")
 
 _NUDGE = 1e-4  # of the central differences
 _DT = 0.13  # s, of the probes
+_TOLERANCE = 1e-5  # of compiled code, as a network inside a model may be float32
+_AUDIT_SHARE = 0.001  # of the time, for each compiled function of a user's model
 _recent: dict[Hashable, "Dynamics"] = {}
 
 
 def dynamics_of(model: Model) -> "Dynamics":
     """A model's `Dynamics`. It is traced again if a parameter has changed, or if the model now gives other values."""
-    key = type(model), checks.fingerprint([getattr(model, field.name) for field in dataclasses.fields(model)])
-    found = _recent.pop(key, None)
-    _recent[key] = found = found if found and found.is_current(model) else Dynamics(model)
+    found = _recent.pop(key := identity(model), None)
+    _recent[key] = found = found if found and not found.changed() and found.steps_like(model) else Dynamics(model)
     if len(_recent) > 64:
         del _recent[next(iter(_recent))]
     return found
+
+
+def identity(model: Model) -> Hashable:
+    """What two models share if they have equal numbers, and the very same networks and other objects."""
+
+    def of(value: Any) -> Hashable:
+        if isinstance(value, tuple):
+            return tuple(map(of, value))
+        return value if value is None or isinstance(value, float | int | str) else ("object", id(value))
+
+    kind = type(model)
+    return kind, *[of(value) for name, value in vars(model).items() if name not in _cached_properties(kind)]
+
+
+@functools.cache
+def _cached_properties(kind: type) -> set[str]:
+    members = (member for base in kind.__mro__ for member in vars(base).items())
+    return {name for name, member in members if isinstance(member, functools.cached_property)}
 
 
 class Dynamics:
     """Functions of float64 NumPy states x [..., M] and controls u [..., P], within the model's speed limit."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.limited = model, SpeedLimited(model)
+        self.model = model = copy.copy(model)
+        self.identity, self.limited = identity(model), SpeedLimited(model)
         self._sizes = {"x": model.state_size, "u": model.control_size, "dt": 0}
         #: Why the model cannot be traced, or "" if it can.
         self.obstacle = ""
@@ -49,8 +70,15 @@ class Dynamics:
         x, u = self._drawn = checks.probes(rng, 64, model.state_size), checks.probes(rng, 64, model.control_size)
         kept = checks.accepted(lambda x, u: _eager(self.limited.step)(x, u, _DT), x, u)
         self._probes: dict[str, Any] = {"x": x[kept], "u": u[kept], "dt": _DT}
-        self._stepped = self._sample(model)
-        if len(kept) < 8:
+        self._stepped, self._withdrawn = self._sample(model), False
+        self._watch: Watch | None = None
+        if not is_built_in(model):
+            assert model.sigma and model.limits  # a property that is cached later would look like a change
+            self._watch = Watch(model)
+            self._sample(model)
+        if self.changed():
+            self.obstacle = f"the model {type(model).__name__} changes its own state as it runs"
+        elif len(kept) < 8:
             self.obstacle = f"the model {type(model).__name__} raises on the random states that would check its trace"
         elif not np.array_equal(_eager(model.clamp)(u), u.clip(-np.array(model.limits), model.limits)):
             self.obstacle = f"the model {type(model).__name__} has its own `clamp`, and the kernel knows only a box"
@@ -73,8 +101,12 @@ class Dynamics:
         """Machine code cannot be copied, so a copy is derived anew."""
         return dynamics_of, (self.model,)
 
-    def is_current(self, model: Model) -> bool:
-        """Whether a model still steps as this one did, which an edit to a global or to a method would change."""
+    def changed(self) -> bool:
+        """Whether anything that a user's model can read has changed since it was traced."""
+        return self._watch is not None and self._watch.changed()
+
+    def steps_like(self, model: Model) -> bool:
+        """Whether a model steps from the probes as this one did, which an edit to one of our methods would change."""
         return bool(self._stepped.size) and np.array_equal(self._sample(model), self._stepped, equal_nan=True)
 
     def _sample(self, model: Model) -> np.ndarray:
@@ -113,12 +145,15 @@ class Dynamics:
         pairs = zip(self.graphs["step"], rows.vector("x", self.model.dim), strict=False)
         return [without(after, before) for after, before in pairs]
 
-    @functools.cached_property
+    @property
     def same_everywhere(self) -> bool:
         """Whether a step is known not to depend on the position."""
-        if "step" not in self.graphs or any(move is None for move in self.moves):
-            return False
-        return not self._reads_position([*self.moves, *self.graphs["step"][self.model.dim :]])
+        return "step" in self.graphs and not self._step_reads_position and not self.changed()
+
+    @functools.cached_property
+    def _step_reads_position(self) -> bool:
+        rest = self.graphs["step"][self.model.dim :]
+        return any(move is None for move in self.moves) or self._reads_position([*self.moves, *rest])
 
     @functools.cached_property
     def jacobian(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
@@ -236,26 +271,23 @@ class Dynamics:
         return {"x": x[kept], "u": u[kept]} if kept else self._probes
 
     def _traced(self, name: str, source: Callable[..., Tensor], inputs: tuple[str, ...], size: int) -> Any:
-        sizes, probes, eager = (
-            {key: self._sizes[key] for key in inputs},
-            [self._probes[k] for k in inputs],
-            _eager(source),
-        )
-        if self.obstacle:
+        sizes, probes = {key: self._sizes[key] for key in inputs}, [self._probes[key] for key in inputs]
+        eager = _eager(source)
+        if not self._is_trusted() or self.obstacle:
             return eager
         try:
             graph = rows.trace(source, sizes, size)
             function = rows.compile_rows(graph, sizes, f"the {name} of {type(self.model).__name__}")
-            if not checks.agree(function(*probes), eager(*probes), 1e-5):  # a network inside it may be float32
+            if not checks.agree(function(*probes), eager(*probes), _TOLERANCE):
                 raise checks.differs()
         except UntraceableError as error:
             self.obstacle = f"the model {type(self.model).__name__} {error}"
             return eager
         self.graphs[name] = graph
-        return function
+        return self._while_trusted(self._audited(name, function, eager), eager) if self._watch else function
 
     def _derived(self, name: str, graph: Callable[[], list[Node]], reference: Any, inputs: tuple[str, ...]) -> Any:
-        if self.obstacle:
+        if not self._is_trusted() or self.obstacle:
             return reference
         sizes, probes = {key: self._sizes[key] for key in inputs}, [self._mild[key] for key in inputs]
         what = f"the {name} of {type(self.model).__name__}"
@@ -267,7 +299,39 @@ class Dynamics:
         except UntraceableError as error:
             log.warning("%s is taken by differences, as its code %s", what, error)
             return reference
-        return function
+        return self._while_trusted(function, reference) if self._watch else function
+
+    def _while_trusted(self, function: Callable[..., np.ndarray], source: Callable[..., np.ndarray]) -> Any:
+        """A compiled function that gives way to its source once the model has changed, or has failed an audit."""
+        self._watch = Watch(self.model)  # its first call may have filled a cache of the model's
+        return lambda *arguments: (function if self._is_trusted() else source)(*arguments)
+
+    def _is_trusted(self) -> bool:
+        if self.graphs and self.changed():
+            self._withdraw("has changed in flight")
+        return not self._withdrawn
+
+    def _audited(self, name: str, function: Callable[..., np.ndarray], source: Callable[..., np.ndarray]) -> Any:
+        """A compiled function that is now and then compared with its source, on the states that it is given."""
+        schedule = checks.Schedule(_AUDIT_SHARE)
+
+        def call(x: np.ndarray, *others: Any) -> np.ndarray:
+            ours = function(x, *others)
+            if not schedule.due or not x.size:
+                return ours
+            with schedule.checking():
+                theirs, start = source(x, *others), x if name in ("step", "saturate") else 0.0
+                if checks.agree(ours - start, theirs - start, _TOLERANCE, floor=_TOLERANCE):
+                    return ours
+            self._withdraw(f"gives another {name} in flight than its trace: {checks.CAUSES}")
+            return theirs
+
+        return call
+
+    def _withdraw(self, reason: str) -> None:
+        self.obstacle, self._withdrawn = f"the model {type(self.model).__name__} {reason}", True
+        self.graphs.clear()
+        log.warning("%s. Its torch code takes over from the compiled one, and is slower", self.obstacle)
 
 
 def _eager(function: Callable[..., Tensor]) -> Callable[..., np.ndarray]:

@@ -13,6 +13,7 @@ from .program import Reader
 
 _OPERATORS: dict[str, Any] = {"add": operator.add, "mul": operator.mul, "div": operator.truediv, "neg": operator.neg}
 _OPERATORS |= {"lt": operator.lt, "le": operator.le, "eq": operator.eq, "xor": operator.ne}
+_OPERATORS |= dict.fromkeys(("double", "single"), lambda x: x)
 #: The primitives that CasADi names otherwise.
 _NAMES = {"abs": "fabs", "min": "fmin", "max": "fmax", "pow": "power", "where": "if_else"}
 _NAMES |= {"and": "logic_and", "or": "logic_or", "not": "logic_not"}

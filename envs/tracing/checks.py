@@ -1,16 +1,37 @@
-"""Holds generated code to its source: on random inputs when it is made, and against later changes."""
+"""Holds generated code to its source: on random inputs when it is made, and now and then on real ones."""
 
-from collections.abc import Callable
-from types import FunctionType, ModuleType
+import contextlib
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
 
+from ..compiling import off_the_clock
 from .graph import UntraceableError
 
-_PLAIN = {float, int, str, bool, type(None)}
-_OPAQUE = (Tensor, type, FunctionType, ModuleType)
+#: What makes torch code differ from its trace, without the tracer seeing it.
+CAUSES = "it may read a shape, a file or the clock, mix samples, or need more digits than the kernel has"
+
+
+class Schedule:
+    """Spaces out a recurring check, so that it takes at most a `share` of the time. The first is due at once."""
+
+    def __init__(self, share: float) -> None:
+        self._share, self._next = share, 0.0
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time for another."""
+        return time.perf_counter() >= self._next
+
+    @contextlib.contextmanager
+    def checking(self) -> Iterator[None]:
+        """Wraps one check. Its time is not the controller's."""
+        with off_the_clock():
+            began = time.perf_counter()
+            yield
+            self._next = began + (time.perf_counter() - began) / self._share
 
 
 def probes(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -34,42 +55,18 @@ def accepted(function: Callable[..., Any], *arrays: Any) -> list[int]:
     return every if runs(every) else [row for row in every if runs([row])]
 
 
-def agree(ours: np.ndarray, theirs: np.ndarray, tolerance: float, outliers: float = 0.0) -> bool:
+def agree(ours: np.ndarray, theirs: np.ndarray, tolerance: float, outliers: float = 0.0, floor: float = 0.0) -> bool:
     """Whether two arrays [n, ...] are equal in all but a share of rows, relative to each value and its column's usual
-    size. NaN equals NaN.
+    size, or within `floor`. NaN equals NaN.
     """
     ours, theirs = (np.asarray(part, float).reshape(len(part), -1) for part in (ours, theirs))
     usual = np.median(np.abs(np.nan_to_num(theirs, posinf=0, neginf=0)), 0)
     with np.errstate(invalid="ignore"):
-        near = np.isfinite(theirs) & (np.abs(ours - theirs) <= tolerance * (np.abs(theirs) + usual + 1e-6))
+        near = np.isfinite(theirs) & (np.abs(ours - theirs) <= tolerance * (np.abs(theirs) + usual + 1e-6) + floor)
     same = near | (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))
     return bool((~same.all(1)).mean() <= outliers)
 
 
 def differs() -> UntraceableError:
     """The error for generated code that does not agree with its source."""
-    return UntraceableError(
-        "gives other values than its trace on random inputs, as when it mixes samples, keeps state or reads a shape"
-    )
-
-
-def fingerprint(value: Any, depth: int = 6) -> Any:
-    """What changes when an object's attributes do, or anything that they hold."""
-    items = (
-        value if isinstance(value, dict) else None if isinstance(value, _OPAQUE) else getattr(value, "__dict__", None)
-    )
-    if items is not None and hasattr(value, "__slots__"):
-        items = items | {name: getattr(value, name, None) for name in value.__slots__ if not name.startswith("__")}
-    if isinstance(value, nn.Module):  # its weights may lie deeper than `depth`
-        weights = tuple(map(fingerprint, [*value.parameters(), *value.buffers()]))
-        return type(value), weights, fingerprint(items, depth)
-    if depth and (items is not None or isinstance(value, list | tuple)):
-        held = value if items is None else items.values()
-        return type(value), *(items or ()), *[v if type(v) in _PLAIN else fingerprint(v, depth - 1) for v in held]
-    if isinstance(value, Tensor) and value.is_cpu and value.numel() < 10_000 and not value.is_complex():
-        return value.shape, value.detach().double().numpy().tobytes()  # `.data` and NumPy write without a new version
-    if isinstance(value, Tensor):
-        return id(value), value.data_ptr(), 0 if value.is_inference() else value._version
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tobytes() if value.size < 10_000 else id(value)
-    return value if type(value) in _PLAIN else id(value)
+    return UntraceableError(f"gives other values than its trace on random inputs: {CAUSES}")

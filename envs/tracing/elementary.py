@@ -112,6 +112,13 @@ def _pow(base: Any, exponent: Any) -> Any:
     )
 
 
+def remainder(a: Any, b: Any) -> Any:
+    """C's fmod. It is exact for quotients below 2²⁹, whose product with `b` float64 still holds."""
+    size, period = a.abs().to("float64"), b.abs().to("float64")
+    rest = (size - (size / period).floor() * period).to("float32")
+    return a.where(size < period, (-rest).where(a < 0, rest))
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cos": lambda x: _cos_sin(x)[0],
     "sin": lambda x: _cos_sin(x)[1],

@@ -17,7 +17,7 @@ def roll_up(outputs: Sequence[Node], lengths: Mapping[str, int]) -> list[Node]:
     new: dict[Node, Node] = {}
     for node in ordered(outputs):
         result = rebuilt(node, [new[arg] for arg in node.args])
-        if result.op in _ASSOCIATIVE and len(result.elements) > 1:
+        if result.op in _ASSOCIATIVE and len(result.elements) > 1 and _covers_a_list(result, lengths):
             result = _fold_chain(result, lengths)
         new[node] = result
     return [new[node] for node in outputs]
@@ -62,6 +62,10 @@ def alike(a: Node, b: Node) -> bool:
             return False
         pending += zip(a.args, b.args, strict=True)
     return True
+
+
+def _covers_a_list(node: Node, lengths: Mapping[str, int]) -> bool:
+    return any(length and {(name, 0), (name, length - 1)} <= node.elements for name, length in lengths.items())
 
 
 def _fold_chain(node: Node, lengths: Mapping[str, int]) -> Node:

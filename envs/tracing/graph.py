@@ -2,6 +2,8 @@
 
 Leaves are `input`s, `literal`s (the zeros and ones of a sparse matrix, which are folded away) and `parameter`s. Every
 number that traced code names is a parameter, so its value is data and not part of the generated code.
+
+A number has the precision of the program that it is printed in. From a `double` on it is float64, until a `single`.
 """
 
 import math
@@ -9,6 +11,8 @@ import operator
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from .operand import Operand
 
@@ -28,13 +32,15 @@ class UntraceableError(Exception):
 class Node(Operand):
     """One scalar. Equal expressions are the same object."""
 
-    __slots__ = ("__weakref__", "args", "boolean", "constant", "data", "elements", "op")
+    __slots__ = ("__weakref__", "args", "boolean", "constant", "data", "double", "elements", "op")
 
     def __init__(self, op: str, args: tuple["Node", ...], data: Any) -> None:
         self.op, self.args, self.data = op, args, data
         self.boolean: bool = op in _TESTS or (op == "fold" and args[0].boolean)
         #: Whether no input reaches it.
         self.constant: bool = op not in ("input", "fold", "unknown") and all(arg.constant for arg in args)
+        #: Whether it is float64 in any program.
+        self.double: bool = op == "double" or (op != "single" and not self.boolean and any(a.double for a in args))
         #: The list items that it depends on, other than through a whole `fold`.
         self.elements: frozenset[Element] = frozenset()
         if op == "input" and data[1]:
@@ -87,6 +93,25 @@ def as_truth(node: Node) -> Node:
     if node.op == "where" and node.args[1] is ONE and node.args[2] is ZERO:
         return node.args[0]
     return node if node.boolean else ~node.eq(ZERO)
+
+
+def as_double(node: Node) -> Node:
+    """In float64, which also holds every integer up to 2⁵³."""
+    return node if node.double or node.boolean or node is ZERO or node is ONE else _intern("double", (node,))
+
+
+def as_single(node: Node) -> Node:
+    """In the program's own precision."""
+    return _intern("single", (node,)) if node.double else node
+
+
+def precise(value: float) -> Node:
+    """A parameter with all its digits, as a sum of up to three that float32 holds."""
+    if value and math.isfinite(value) and not 1e-20 < abs(value) < 1e38:
+        return _intern("double", (literal(value),))
+    first = float(np.float32(value))
+    rest = value - first if math.isfinite(value) else 0
+    return as_double(parameter(first)) + precise(rest) if rest else as_double(parameter(first))
 
 
 def make(op: str, *given: Any) -> Node:
@@ -149,9 +174,9 @@ def ordered(outputs: Iterable[Node], skip: Callable[[Node], bool] = lambda _: Fa
     return order
 
 
-def inputs_of(outputs: Iterable[Node]) -> set[str]:
-    """The names of the inputs that reach `outputs`."""
-    return {node.data[0] for node in ordered(outputs) if node.op == "input"}
+def inputs_of(outputs: Iterable[Node], skip: Callable[[Node], bool] = lambda _: False) -> set[str]:
+    """The names of the inputs that reach `outputs`, other than through the nodes to `skip`."""
+    return {node.data[0] for node in ordered(outputs, skip) if node.op == "input"}
 
 
 def rebuilt(node: Node, args: list[Node]) -> Node:
@@ -179,6 +204,9 @@ _CHAIN_RULE: dict[str, Callable[..., Node]] = {
     "neg": lambda y, a, da: -da,
     "mul": lambda y, a, b, da, db: da * b + a * db,
     "div": lambda y, a, b, da, db: (da - y * db) / b,
+    "fmod": lambda y, a, b, da, db: da - (a - y) / b * db,
+    "double": lambda y, a, da: da,
+    "single": lambda y, a, da: as_single(da),
     "abs": lambda y, a, da: da.where(a >= 0, -da),
     "sqrt": lambda y, a, da: (da / (2 * y)).where(y > 0, 0),
     "min": lambda y, a, b, da, db: da.where(a < b, db),

@@ -44,6 +44,8 @@ def _choice(condition: Interval, a: Interval, b: Interval) -> Interval:
 _RULES: dict[str, Callable[..., Interval]] = {
     **{name: _rising(getattr(np, name)) for name in ("add", "sqrt", "exp", "expm1", "log", "log1p", "tanh", "floor")},
     **{name: _rising(function) for name, function in {"min": min, "and": min, "max": max, "or": max}.items()},
+    "double": lambda a: a,
+    "single": lambda a: a,
     "neg": lambda a: (-a[1], -a[0]),
     "abs": lambda a: (max(a[0], -a[1], 0.0), max(-a[0], a[1])),
     "mul": _product,

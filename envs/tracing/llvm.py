@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import jit
-from .elementary import FUNCTIONS
+from .elementary import FUNCTIONS, remainder
 from .program import Program, Value, Variable
 
 _TYPES = {"bool": "i1", "int32": "i32", "int64": "i64", "float32": "float", "float64": "double"}
@@ -105,7 +105,7 @@ class Function(Program):
 
     def __init__(self, real: str, width: int = 1) -> None:
         super().__init__(real)
-        self.width, self._names, self._flags = width, itertools.count(), "contract " if real == "float32" else ""
+        self.width, self._names = width, itertools.count()
         self.entry: list[str] = []
         self.lines: list[str] = []
         self._declared: set[str] = set()
@@ -216,21 +216,24 @@ class Function(Program):
             return args[0].where(args[0] < last if op == "min" else args[0] > last, last)
         if op == "not" or (op == "neg" and not real):
             return last ^ True if op == "not" else last * -1
-        if op in FUNCTIONS:
-            text = self._call(op, kind, args)
+        flags = "contract " * (dtype == "float32" and not self.exact)
+        if op == "fmod" and dtype == "float32":
+            return remainder(*args)
+        if op in FUNCTIONS or op == "fmod":
+            text = self._call_each(op, args) if last.wide else self._call(op, kind, args)
         elif op in _INTRINSICS:
             text = self._call(f"llvm.{_INTRINSICS[op]}.{f'v{self.width}' * last.wide}f{dtype[-2:]}", kind, args)
         elif op == "where":
             text = self.emit(f"select {', '.join(map(self.typed, args))}")
         elif op in ("neg", "bits"):
-            text = self.emit(f"fneg {self._flags}{first}" if op == "neg" else f"bitcast {first} to {kind}")
+            text = self.emit(f"fneg {flags}{first}" if op == "neg" else f"bitcast {first} to {kind}")
         else:
-            name = f"{_REAL[op]} {self._flags * (dtype != 'bool')}" if real else _WHOLE.get(op, op)
+            name = f"{_REAL[op]} {flags}" if real else _WHOLE.get(op, op)
             text = self.emit(f"{name} {first}, {last.text}")
         return Value(self, text, dtype, last.wide)
 
     def apply(self, op: str, *args: Any) -> Value:
-        if op == "pow" and self.real == "float32" and args[0].wide and not args[1].wide:
+        if op == "pow" and args[0].dtype == args[1].dtype == "float32" and args[0].wide and not args[1].wide:
             return FUNCTIONS[op](*args)  # it looks at an exponent that all samples share
         return super().apply(op, *args)
 
@@ -299,6 +302,14 @@ class Function(Program):
 
     def _label(self) -> str:
         return f"label{next(self._names)}"
+
+    def _call_each(self, name: str, args: Sequence[Value]) -> str:
+        """The C library's function of float64 vectors, one number at a time."""
+        vector, kind = "poison", self.type_of("float64", True)
+        for i in range(self.width):
+            numbers = [Value(self, self.emit(f"extractelement {self.typed(arg)}, i32 {i}"), "float64") for arg in args]
+            vector = self.emit(f"insertelement {kind} {vector}, double {self._call(name, 'double', numbers)}, i32 {i}")
+        return vector
 
     def _call(self, name: str, result: str, args: Sequence[Value], flags: str = "") -> str:
         kinds = ", ".join(self.type_of(arg.dtype, arg.wide) for arg in args)

@@ -6,8 +6,9 @@ from abc import ABC, abstractmethod
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
+from .elementary import FUNCTIONS
 from .graph import Node, ordered
 from .operand import Operand
 
@@ -76,6 +77,8 @@ class Program(ABC):
         self.real = real
         #: The values of the graph's parameters, which the function reads from a table.
         self.parameters: list[float] = []
+        #: Whether what is written now must round as torch does: no product fused into a sum, and no reciprocal.
+        self.exact = False
 
     @abstractmethod
     def instruction(self, op: str, dtype: str, args: Sequence[Value]) -> Value:
@@ -111,7 +114,7 @@ class Program(ABC):
         wide = any(arg.wide for arg in args if isinstance(arg, Value))
         if dtype == "int64" and any(value.wide for value in values):
             dtype = "int32"
-        if op == "div" and dtype == "float32" and wide and not getattr(args[1], "wide", False):
+        if op == "div" and dtype == "float32" and wide and not self.exact and not getattr(args[1], "wide", False):
             return args[0] * (1 / args[1])
         converted = [self.convert(arg, dtype, wide) for arg in numbers]
         result = "bool" if op in ("lt", "le", "eq") else dtype
@@ -149,41 +152,73 @@ class Program(ABC):
         `wide` says whether what is folded may be.
         """
         nodes, known, depth = ordered(outputs), dict[Node, Value](), dict[Node, int]()
+        care = _Care.of(nodes)
         for node in nodes:
             depth[node] = max((depth[arg] for arg in node.args), default=0) + (node.op == "fold")
         for level in range(max(depth.values(), default=0) + 1):
             ready = [node for node in nodes if depth[node] == level and not node.elements]
             folds = [node for node in ready if node.op == "fold"]
             for name in dict.fromkeys(node.data[0] for node in folds):
-                self._fold([node for node in folds if node.data[0] == name], (loops or {})[name], known, wide)
-            self._write((node for node in ready if node.op != "fold"), read, known)
-        return [known[node] for node in outputs]
+                self._fold([node for node in folds if node.data[0] == name], (loops or {})[name], known, wide, care)
+            self._write((node for node in ready if node.op != "fold"), read, known, care)
+        return [known[node].real() if node.double else known[node] for node in outputs]
 
-    def _fold(self, folds: list[Node], loop: Loop, known: dict[Node, Value], wide: bool) -> None:
-        totals = [self.variable(_EMPTY[node.data[1]], "bool" if node.boolean else None, wide) for node in folds]
+    def _fold(self, folds: list[Node], loop: Loop, known: dict[Node, Value], wide: bool, care: "_Care") -> None:
+        totals = [self.variable(_EMPTY[node.data[1]], self._dtype(node), wide) for node in folds]
 
         def item(read: Reader) -> None:
             inner = ChainMap({}, known)
-            self._write(ordered((node.args[0] for node in folds), skip=known.__contains__), read, inner)
+            self._write(ordered((node.args[0] for node in folds), skip=known.__contains__), read, inner, care)
             for node, total in zip(folds, totals, strict=True):
                 total.set(self.apply(node.data[1], total.get(), inner[node.args[0]]))
 
         loop(item)
         known |= {node: total.get() for node, total in zip(folds, totals, strict=True)}
 
-    def _write(self, nodes: Iterable[Node], read: Reader, known: MutableMapping[Node, Value]) -> None:
+    def _write(self, nodes: Iterable[Node], read: Reader, known: MutableMapping[Node, Value], care: "_Care") -> None:
         for node in nodes:
-            args = [known[arg] for arg in node.args]
-            if node.op == "input":
-                value = read(node.data[0])
-                known[node] = self.convert(value, self.real, getattr(value, "wide", False))
-            elif node.op == "parameter":
-                self.parameters.append(node.data)
-                known[node] = self.parameter(len(self.parameters) - 1)
-            elif not args:
-                known[node] = self.convert(node.data, "bool" if node.boolean else self.real, False)
-            elif node.op in ("min", "max") and not node.args[0].constant:  # torch passes on a NaN in either
-                swapped = self.apply(node.op, *args[::-1])
-                known[node] = swapped if node.args[1].constant else swapped.where(args[1].eq(args[1]), args[1])
+            if not node.args:
+                known[node] = self._leaf(node, read)
+            elif node.op == "double" and node.args[0].op in ("literal", "input"):  # it may have more digits to give
+                known[node] = self._leaf(node.args[0], read, "float64")
             else:
-                known[node] = self.apply(node.op, *args)
+                self.exact = node in care.exact
+                known[node] = self._operation(node, [known[arg] for arg in node.args], node in care.in_float64)
+                self.exact = False
+
+    def _leaf(self, node: Node, read: Reader, dtype: str | None = None) -> Value:
+        if node.op == "parameter":
+            self.parameters.append(node.data)
+            return self.parameter(len(self.parameters) - 1)
+        value = read(node.data[0]) if node.op == "input" else node.data
+        return self.convert(value, dtype or self._dtype(node), getattr(value, "wide", False))
+
+    def _operation(self, node: Node, args: list[Value], in_float64: bool) -> Value:
+        if node.op in ("double", "single"):
+            return args[0].to(self._dtype(node))
+        if in_float64:
+            return self.apply(node.op, *(arg.to("float64") for arg in args)).to(self._dtype(node))
+        if node.op in ("min", "max") and not node.args[0].constant:  # torch passes on a NaN in either
+            swapped = self.apply(node.op, *args[::-1])
+            return swapped if node.args[1].constant else swapped.where(args[1].eq(args[1]), args[1])
+        return self.apply(node.op, *args)
+
+    def _dtype(self, node: Node) -> str:
+        return "bool" if node.boolean else "float64" if node.double else self.real
+
+
+class _Care(NamedTuple):
+    """The nodes of a graph at which the last digit matters, as a jump follows: 41 / 41 must not be 0.99999994."""
+
+    exact: set[Node]  # all that is rounded or compared later
+    in_float64: set[Node]  # the elementary functions that are rounded later, for which polynomials will not do
+
+    @classmethod
+    def of(cls, nodes: Sequence[Node]) -> "_Care":
+        def before(ops: set[str], skip: Callable[[Node], bool] = lambda _: False) -> set[Node]:
+            return set(ordered((arg for node in nodes if node.op in ops for arg in node.args), skip))
+
+        rounded, reduced = (before(ops, lambda node: node.boolean) for ops in ({"floor", "round"}, {"fmod"}))
+        # An angle that is wrapped to one turn is no different across the jump, so only powers count there.
+        elementary = {node for node in rounded if node.op in FUNCTIONS} | {node for node in reduced if node.op == "pow"}
+        return cls(before({"floor", "round", "fmod", "lt", "le", "eq"}), elementary)

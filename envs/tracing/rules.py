@@ -8,12 +8,26 @@ import functools
 import itertools
 import math
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .graph import FALSE, ONE, TRUE, ZERO, Node, UntraceableError, as_number, make, parameter
+from .graph import (
+    FALSE,
+    ONE,
+    TRUE,
+    ZERO,
+    Node,
+    UntraceableError,
+    as_double,
+    as_number,
+    as_single,
+    make,
+    parameter,
+    precise,
+)
 
 #: The most scalar operations in one traced function. Beyond it, torch's own matrix kernels are the better tool.
 MOST_OPERATIONS = 4000
@@ -41,8 +55,37 @@ def _truncated(x: Node) -> Node:
 
 
 def _divided(a: Any, b: Any, rounding: str | None = None) -> Node:
+    a, b = _number(a), _number(b)
+    if rounding != "floor":
+        return a / b if rounding is None else _truncated(a / b)
+    # As in Python, 1.0 // 0.1 is 9, although the quotient rounds to 10.
+    rest = make("fmod", a, b)
+    return (a / b).where(b.eq(0), ((a - rest) / b).round() - _is_across(rest, b))
+
+
+def _remainder(a: Any, b: Any) -> Node:
+    a, b = _number(a), _number(b)
+    rest = make("fmod", a, b)
+    return (rest + b).where(_is_across(rest, b), rest)
+
+
+def _is_across(rest: Node, divisor: Node) -> Node:
+    return as_number(((rest < 0) & (divisor > 0)) | ((rest > 0) & (divisor < 0)))
+
+
+def _whole_quotient(a: Any, b: Any, rounding: str | None = None) -> Node:
     quotient = _number(a) / _number(b)
     return quotient if rounding is None else quotient.floor() if rounding == "floor" else _truncated(quotient)
+
+
+def _rounded(a: Node, decimals: int = 0) -> Node:
+    scale = 10.0 ** abs(decimals)
+    return (a * scale).round() / scale if decimals >= 0 else (a / scale).round() * scale
+
+
+def _logarithm(base: float) -> Callable[[Node], Node]:
+    """By way of float64, so that it is whole at the base's powers."""
+    return lambda a: as_double(a).log() / precise(math.log(base))
 
 
 def _clamped(x: Node, low: Any = None, high: Any = None) -> Node:
@@ -59,10 +102,10 @@ def _sign(x: Node) -> Node:
 
 
 def _finite(x: Node, nan: Any, high: Any, low: Any) -> Node:
-    if high is None or low is None:
-        high, low = (bound if given is None else given for bound, given in ((3.4028234e38, high), (-3.4028234e38, low)))
+    largest = precise(sys.float_info.max) if x.double else 3.4028234e38
+    high, low = largest if high is None else high, -largest if low is None else low
     bounded = _number(high).where(x.eq(math.inf), _number(low).where(x.eq(-math.inf), x))
-    return bounded.where(x.eq(x), _number(nan or 0))
+    return bounded.where(x.eq(x), _number(0 if nan is None else nan))
 
 
 def _plain(op: str) -> Callable[..., Node]:
@@ -100,8 +143,8 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "lerp": lambda a, b, weight: a + _number(weight) * (b - a),
     "div": _divided,
     "floor_divide": lambda a, b: _divided(a, b, "floor"),
-    "remainder": lambda a, b: _number(a) - _number(b) * _divided(a, b, "floor"),
-    "fmod": lambda a, b: a - _number(b) * _divided(a, b, "trunc"),
+    "remainder": _remainder,
+    "fmod": _plain("fmod"),
     "reciprocal": lambda a: 1 / a,
     "rsqrt": lambda a: 1 / a.sqrt(),
     "pow": _power,
@@ -114,7 +157,7 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "nan_to_num": _finite,
     "ceil": lambda a: -(-a).floor(),
     "trunc": _truncated,
-    "round": lambda a, decimals=0: (a * 10.0**decimals).round() / 10.0**decimals,
+    "round": _rounded,
     "frac": lambda a: a - _truncated(a),
     "sign": _sign,
     "sgn": _sign,
@@ -129,9 +172,9 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "silu": lambda a: a / (1 + (-a).exp()),
     "softplus": _softplus,
     "logaddexp": lambda a, b: a.maximum(b) + make("log1p", (-(a - b).abs()).exp()),
-    "exp2": lambda a: (a * math.log(2)).exp(),
-    "log2": lambda a: a.log() / math.log(2),
-    "log10": lambda a: a.log() / math.log(10),
+    "exp2": lambda a: make("pow", 2, a),
+    "log2": _logarithm(2),
+    "log10": _logarithm(10),
     "tan": lambda a: a.sin() / a.cos(),
     "atan": lambda a: make("atan2", a, 1),
     "asin": lambda a: make("atan2", a, ((1 - a) * (1 + a)).sqrt()),
@@ -149,7 +192,21 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "copy": lambda a, source, *_: source,
 }
 RULES: dict[str, Callable[..., Any]] = {name: _elementwise(rule) for name, rule in _SCALAR.items()}
-truncated = _elementwise(_truncated)
+ELEMENTWISE = frozenset(_SCALAR)
+#: For integers, whose quotient in float64 cannot round to the next whole number, there are shorter rules.
+WHOLE_RULES: dict[str, Callable[..., Any]] = {
+    "div": _elementwise(_whole_quotient),
+    "floor_divide": _elementwise(lambda a, b: _whole_quotient(a, b, "floor")),
+    "remainder": _elementwise(lambda a, b: _number(a) - _number(b) * _whole_quotient(a, b, "floor")),
+    "fmod": _elementwise(lambda a, b: a - _number(b) * _whole_quotient(a, b, "trunc")),
+}
+truncated, widened, narrowed = map(_elementwise, (_truncated, as_double, as_single))
+
+
+def wrapped(nodes: np.ndarray, least: int, most: int) -> np.ndarray:
+    """Integers as a type with this range keeps them."""
+    size = float(most - least + 1)
+    return _elementwise(lambda x: x - ((as_double(x) - least) / size).floor() * size)(nodes)
 
 
 def _along(rule: Callable[[list[Node]], Node], x: np.ndarray, dims: Any) -> np.ndarray:
@@ -193,6 +250,7 @@ def chosen(index: np.ndarray, options: list[np.ndarray]) -> np.ndarray:
     """Each element from the option that its index names, from the end if that is negative; NaN if there is none."""
 
     def rule(i: Node, *values: Node) -> Node:
+        i = as_single(i)
         i, result = (i + len(values)).where(i < 0, i), _NAN
         for j, value in enumerate(values):
             result = value.where(i.eq(j), result)

@@ -18,7 +18,8 @@ from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from .graph import ONE, ZERO, Node, UntraceableError, as_number, as_truth, literal, ordered, parameter
+from .graph import ONE, ZERO, Node, UntraceableError, as_number, as_truth, ordered, parameter
+from .precision import Types, is_integer
 from .rules import MOST_OPERATIONS, MOVES, RULES, array, chosen, truncated
 
 # These read only the shape of a tensor that they are given. The first hold the exact zeros and ones of the code.
@@ -31,10 +32,16 @@ _NOT_THE_USERS = (str(Path(__file__).parent), str(Path(torch.__file__).parent), 
 
 
 class Tracer(TorchDispatchMode):
-    """Make inputs with `tensor`, call the code inside `recording`, and read its results with `outputs`."""
+    """Make inputs with `tensor`, call the code inside `recording`, and read its results with `outputs`.
 
-    def __init__(self) -> None:
+    Args:
+        real: the type of the inputs, which stands for a program's own precision.
+        copies: how many times the usual number of operations the code may run, as it is given more than it will be.
+    """
+
+    def __init__(self, real: torch.dtype = torch.float64, copies: int = 1) -> None:
         super().__init__()
+        self._types, self._most = Types(real), 4 * MOST_OPERATIONS * copies
         self._shadows: dict[int, tuple[Tensor, np.ndarray]] = {}
         self._count, self._depth = 0, 0
         self._refusal: UntraceableError | None = None
@@ -105,7 +112,7 @@ class Tracer(TorchDispatchMode):
             if func._schema.is_mutable:
                 for tensor in _tensors([result]):
                     if _storage(tensor) in self._shadows:
-                        self._write(tensor, _parameters(tensor))
+                        self._write(tensor, self._constants(tensor))
             return result
         if name == "_linalg_check_errors":
             return None
@@ -114,7 +121,7 @@ class Tracer(TorchDispatchMode):
         try:
             if name.startswith("bitwise") and any(tensor.dtype != torch.bool for tensor in tensors):
                 raise UntraceableError(f"calls {name} on integers")
-            nodes = self._moved(func, name, given) if name in MOVES else RULES[name](*map(self._read, given.values()))
+            nodes = self._moved(func, name, given) if name in MOVES else self._types.apply(name, given, self._read)
         except UntraceableError as error:
             raise self.refuse(str(error)) from None
         result = func(*args, **kwargs)
@@ -122,11 +129,11 @@ class Tracer(TorchDispatchMode):
             if part is None:
                 reason = f"uses the indices or factors that {name} gives" + _place(traceback.extract_stack())
                 part = array([Node("unknown", (), reason)] * tensor.numel(), tuple(tensor.shape))
-            elif not tensor.is_floating_point() and tensor.dtype != torch.bool and name in ("copy", "_to_copy"):
-                part = truncated(part) if tensors[-1].is_floating_point() else part
-            self._write(tensor, part)
+            elif name in ("copy", "_to_copy") and is_integer(tensor) and tensors[-1].is_floating_point():
+                part = truncated(part)
+            self._write(tensor, self._types.stored(part, tensor))
             self._count += 0 if moves else tensor.numel()
-        if self._count > 4 * MOST_OPERATIONS:
+        if self._count > self._most:
             raise self.refuse(f"has too many operations to unroll, by the time it calls {name}")
         return result
 
@@ -174,7 +181,7 @@ class Tracer(TorchDispatchMode):
 
         given = {key: value if key in _INDICES else numbered(value) for key, value in given.items()}
         if isinstance(given.get("value"), int | float):
-            table.append(parameter(given["value"]))
+            table.append(self._types.constant(given["value"], given["self"].dtype))
             given["value"] = len(table) - 1
         func = func.overloadpacket.default if any(a.is_out for a in func._schema.arguments) else func
         keywords = {a.name: given.pop(a.name) for a in func._schema.arguments if a.kwarg_only}
@@ -203,21 +210,29 @@ class Tracer(TorchDispatchMode):
         if not isinstance(value, Tensor):
             return value
         if _storage(value) not in self._shadows:
-            return _parameters(value)
+            return self._constants(value)
         first, shadow = self._shadows[_storage(value)]
         if first.dtype != value.dtype:
             raise self.refuse("views a tensor's bits as another type")
         return shadow[_offsets(value)].reshape(value.shape)
 
+    def _constants(self, tensor: Tensor) -> np.ndarray:
+        if tensor.numel() > MOST_OPERATIONS:
+            raise UntraceableError(f"reads a tensor of {tensor.numel():,} numbers, too large to unroll")
+        if tensor._is_zerotensor():
+            return array([ZERO] * tensor.numel(), tuple(tensor.shape))
+        values = np.ravel(tensor.tolist()).tolist()
+        return array([self._types.constant(value, tensor.dtype) for value in values], tuple(tensor.shape))
+
     def _write(self, tensor: Tensor, nodes: np.ndarray) -> None:
-        if tensor.is_complex():
-            raise self.refuse("uses complex numbers")
+        if tensor.is_complex() or (tensor.is_floating_point() and tensor.element_size() < 4):
+            raise self.refuse(f"computes in {tensor.dtype}")
         size = tensor.untyped_storage().nbytes() // tensor.element_size()
         if _storage(tensor) not in self._shadows or len(self._shadows[_storage(tensor)][1]) != size:
             whole = tensor.as_strided((size,), (1,), 0)
             self._shadows[_storage(tensor)] = (
                 tensor,
-                np.empty(size, object) if size == nodes.size else _parameters(whole),
+                np.empty(size, object) if size == nodes.size else self._constants(whole),
             )
         cast = as_truth if tensor.dtype == torch.bool else as_number
         nodes = nodes if nodes.size == tensor.numel() else np.broadcast_to(nodes, tensor.shape)
@@ -262,15 +277,6 @@ def _offsets(tensor: Tensor) -> np.ndarray:
     for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
         offsets = offsets[..., None] + stride * np.arange(size)
     return offsets.ravel()
-
-
-def _parameters(tensor: Tensor) -> np.ndarray:
-    if tensor.numel() > MOST_OPERATIONS:
-        raise UntraceableError(f"reads a tensor of {tensor.numel():,} numbers, too large to unroll")
-    if tensor._is_zerotensor():
-        return array([ZERO] * tensor.numel(), tuple(tensor.shape))
-    values = np.ravel(tensor.tolist()).tolist()
-    return array([literal(v) if isinstance(v, bool) else parameter(v) for v in values], tuple(tensor.shape))
 
 
 def _place(frames: Sequence[traceback.FrameSummary]) -> str:

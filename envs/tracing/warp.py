@@ -1,7 +1,7 @@
 """The printer for NVIDIA Warp, which compiles one source for a GPU and for the CPU.
 
 A program is the body of a `wp.func_native`, in the C++ that both of Warp's compilers take. That gives it plain mutable
-variables and local arrays. Elementary functions are those of `elementary`, so both devices run the same arithmetic.
+variables and local arrays. In float32, elementary functions are those of `elementary`, so both devices run alike.
 """
 
 import contextlib
@@ -19,7 +19,12 @@ from .program import Program, Value, Variable
 _TYPES = {"bool": "bool", "int32": "int", "int64": "long long", "float32": "float", "float64": "double"}
 _INFIX = {"add": "+", "mul": "*", "div": "/", "quotient": "/", "lt": "<", "le": "<=", "eq": "=="}
 _INFIX |= {"and": "&", "or": "|", "xor": "^", "shl": "<<", "shr": ">>"}
-_CALLS = {"abs": "fabsf", "sqrt": "sqrtf", "floor": "floorf", "round": "rintf"}
+_CALLS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "round": "rint", "fmod": "fmod"}
+#: In float64, for which Warp's library for the CPU lacks them.
+_NEAR_ZERO: dict[str, Callable[[Any], Any]] = {
+    "expm1": lambda x: (x + x * x * 0.5).where(x.abs() < 1e-5, x.exp() - 1),
+    "log1p": lambda x: (x - x * x * 0.5).where(x.abs() < 1e-5, (1 + x).log()),
+}
 
 # Fast math would assume that no number is infinite or NaN, and would flush the integers kept in floats to zero.
 # Only the compiler for CUDA would fuse a product into a later sum, so a GPU would round unlike the CPU under test.
@@ -129,8 +134,10 @@ class Kernel(Program):
     # What every printer has.
 
     def instruction(self, op: str, dtype: str, args: Sequence[Value]) -> Value:
-        if op in FUNCTIONS:
+        if op in FUNCTIONS and dtype == "float32":
             return FUNCTIONS[op](*args)
+        if op in _NEAR_ZERO:
+            return _NEAR_ZERO[op](*args)
         if op == "bits":
             return self._reinterpret(args[0], dtype)
         texts = [arg.text for arg in args]
@@ -140,8 +147,8 @@ class Kernel(Program):
         a, b = texts[0], texts[-1]
         if op in _INFIX:
             return self.emit(f"{a} {_INFIX[op]} {b}", dtype)
-        if op in _CALLS:
-            return self.emit(f"{_CALLS[op]}({a})", dtype)
+        if op in _CALLS or op in FUNCTIONS:
+            return self.emit(f"{_CALLS.get(op, op)}{'f' * (dtype == 'float32')}({', '.join(texts)})", dtype)
         # fminf and fmaxf would drop a NaN.
         forms = {"min": "{0} < {1} ? {0} : {1}", "max": "{0} > {1} ? {0} : {1}", "where": "{} ? {} : {}"}
         return self.emit((forms | {"neg": "-{}", "not": "!{}"})[op].format(*texts), dtype)

@@ -17,11 +17,13 @@ from ....envs import InputError, Model, Observation, Task, geometry
 from ....envs.checked import NonNegative, Positive
 from ....envs.conditions import GUST_LIMIT
 from ....envs.models.backup import Backup, Uncertainty
+from ....envs.task import require_controls
 from ...base import Filter
 from ...estimation.neighbours import Listener, Reports
 from ..compensation import overrule
 from . import cells, search
-from .references import Planner, Reference
+from .interference import Interference
+from .references import Planner
 
 log = logging.getLogger("safeswarm")
 
@@ -32,7 +34,9 @@ _GUESS = 0.2  # what an overlap with a guessed tube weighs, against one with an 
 _LEEWAY = 0.1  # the share of its tube that an agent without a backup may give up, so as not to freeze
 _NEAR = 3.0  # time units of travel within which a moving obstacle is near
 _BALLS = 200_000  # that are tried at once, which bounds the memory
-_COUNTERS = ("guard_interventions", "guard_backups", "guard_lapses", "guard_uncovered")
+_COUNTERS = ("guard_interventions", "guard_backups", "guard_lapses", "guard_uncovered", "guard_nonfinite")
+_LAPSES, _UNCOVERED = 2, 3
+_ABSURD = 1e30  # a control of this size is as good as infinite
 
 
 class _Cell(NamedTuple):
@@ -47,7 +51,7 @@ class _Cell(NamedTuple):
 class Guard(Filter):
     """Passes a control only if it leaves a backup that is safe for ever, and otherwise the nearest one that does.
 
-    docs/guard.md has the theorem. It takes what it returns to be what is applied, so it goes outermost.
+    docs/guard.md has the theorem. It goes outermost: a step that something outside it changes is counted.
     """
 
     risk: Annotated[float, Field(ge=1e-100, lt=1)] = 0.01  # that noise takes an agent out of a tube in an episode
@@ -78,13 +82,15 @@ class Guard(Filter):
             raise InputError(f"{type(model).__name__}.backup must return a Backup, got {type(self._backup).__name__}")
         self._planner, self._listener = Planner(task, self._backup, delay, self._error), Listener(task)
         self._limits, self._scale = np.array(model.limits, float), np.array(task.control_scale)
-        reason = self._backup.unproved or _outside_the_theorem(task)
+        everywhere = self._backup.unproved or _outside_the_theorem(task)
+        reason = "; ".join(filter(None, [everywhere, "obstacles move" * task.movers]))
         if reason and reason != vars(self).get("uncovered"):
             log.warning("the guard does its best, but has no proof here: %s", reason)
-        #: Why the theorem does not cover this task, or "" if it does.
+        #: Why the theorem does not cover some episode of this task, or "". It is for people, and decides nothing.
         self.uncovered = reason
-        if reason:  # only the proof needs to stay below the speed limit
-            self._planner.speed[:] = np.inf
+        #: bool [A], the agents that it covers. Only they stay below the speed limit, which the proof needs.
+        self._covered = ~(task.movers_in | bool(everywhere)).repeat(task.goal.shape[1])
+        self._outside = Interference(task)
         if not task.flies_model:
             self._planner.radius += _SLOP * task.units.speed * np.linspace(0, 2, self._planner.ages).clip(max=1)
         self.nominal.reset(self._told(delay))
@@ -103,6 +109,8 @@ class Guard(Filter):
         self._controls = collections.deque([np.zeros((size, model.control_size))] * (delay + 1), delay + 1)
         self._before: np.ndarray | None = None
         self._sent: dict[int, np.ndarray] = {}  # all tubes by step, for a radio that is slow or lossy
+        #: bool [A]: whether a tube was chosen on a false observation, and how the last step was counted.
+        self._doubted, self._claimed, self._lapsed = np.zeros((3, size), bool)
         self._counts = np.zeros((len(_COUNTERS), size), np.int64)
 
     def _told(self, delay: int) -> Task:
@@ -116,48 +124,73 @@ class Guard(Filter):
         return told
 
     def act(self, obs: Observation) -> Tensor:
-        self._untouched = obs.copy()  # a controller may write into what it is shown
-        return super().act(obs)
+        self._note_overrides()  # before the filters inside it rely on what was applied
+        untouched = obs.copy()  # a controller may write into what it is shown
+        return self.correct(untouched, self.nominal.act(obs))
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
-        obs = vars(self).pop("_untouched", obs)
+        control = require_controls(control, (*obs.active.shape, len(self._limits))).detach().to("cpu", torch.float64)
+        self._note_overrides()
         state, who = obs.state.numpy().reshape(len(self.age), -1).copy(), np.flatnonzero(obs.active.numpy())
+        altered = self._outside.altered(obs)[who]
         if not len(who):
             return control
         asked = control.numpy().reshape(len(state), -1)
-        nominal = asked[who].clip(-self._limits, self._limits)
         left = self._advance(obs.step, state, who)
         cell = self._cell(obs, state, who)
         ahead = self._planner.ahead(state[who], self._queue(who), self._wind[who])
+        nominal, nonfinite = self._nominal(asked[who], ahead[-1], self._wind[who])
 
         may_hold = self.certified[who] & (self.age[who] < self._planner.ages + self.patience / self.task.dt)
         chosen, fits = self._choose(obs.step * self.task.dt, who, cell, ahead, nominal, may_hold)
-        holds = may_hold & ~fits
+        holds = may_hold & (nonfinite | ~fits)
         lapsed = left | ~(fits | holds)
         if holds.any():
             chosen[holds], failed = self._follow(who[holds], state, _Cell(*(part[holds] for part in cell)))
             lapsed[holds] |= failed
-        new = who[~holds]
-        self._commit(new, self._planner.fly(ahead[:, ~holds], chosen[~holds], self._wind[new]))
-        uncovered = bool(self.uncovered) or obs.step < self._settled
-        self.certified[new] = fits[~holds] & (not uncovered)
+        new, covered = who[~holds], self._covered[who] & (obs.step >= self._settled)
+        self._commit(new, ahead[:, ~holds], chosen[~holds])
+        self.certified[new], self._doubted[new] = (fits & covered)[~holds], altered[~holds]
 
-        changed = (chosen != nominal).any(1)
-        self._counts[:, who] += np.stack([changed, holds, lapsed, np.full(len(who), uncovered)])
-        result = asked.copy()
+        changed, self._claimed[who] = (chosen != nominal).any(1) | nonfinite, covered & ~altered & ~self._doubted[who]
+        self._counts[:, who] += np.stack([changed, holds, lapsed, ~self._claimed[who], nonfinite])
+        self._lapsed[who] = lapsed
+        result = np.where(np.isfinite(asked), asked, 0.0)
         result[who[changed]] = chosen[changed]
         self._controls.append(result.clip(-self._limits, self._limits))
+        self._outside.note_returned(who, self._controls[-1][who])
         overrule(self.nominal, who[changed], chosen[changed])
         return torch.from_numpy(result).view(control.shape)
 
     def counters(self) -> dict[str, Tensor]:
-        inner, totals = super().counters(), self._counts.reshape(len(_COUNTERS), len(self.task.episode), -1).sum(-1)
+        self._note_overrides()
+        counts, (seen, missed) = self._counts.copy(), self._outside.steps()
+        counts[_UNCOVERED] = missed + (seen if self._outside.misinformed() else counts[_UNCOVERED])
+        inner, totals = super().counters(), counts.reshape(len(_COUNTERS), len(self.task.episode), -1).sum(-1)
         return inner | {k: torch.from_numpy(n) + inner.get(k, 0) for k, n in zip(_COUNTERS, totals, strict=True)}
+
+    def _nominal(self, asked: np.ndarray, state: np.ndarray, wind: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The controls [B, P] within their limits, and bool [B]: whose is not finite, and has become a brake."""
+        nominal = asked.clip(-self._limits, self._limits)
+        nonfinite = ~(np.isfinite(asked) & (abs(nominal) < _ABSURD)).all(1)
+        if nonfinite.any():
+            nominal[nonfinite] = self._backup.brake(state, wind)[nonfinite].clip(-self._limits, self._limits)
+        return nominal, nonfinite
+
+    def _note_overrides(self) -> None:
+        """An agent whose last control was changed after the guard has lost its tube, and that step its proof."""
+        who, applied = self._outside.overridden()
+        if len(who):
+            self._counts[_LAPSES, who] += ~self._lapsed[who]
+            self._counts[_UNCOVERED, who] += self._claimed[who]
+            self.certified[who], self._controls[-1][who] = False, applied
+            overrule(self.nominal, who, applied)
 
     def _queue(self, who: np.ndarray) -> list[np.ndarray]:
         return [u[who] for u in list(self._controls)[1:]]
 
-    def _commit(self, who: np.ndarray, reference: Reference) -> None:
+    def _commit(self, who: np.ndarray, ahead: np.ndarray, control: np.ndarray) -> None:
+        reference = self._planner.fly(ahead, control, self._wind[who], self._covered[who])
         self._states[:, who], self.tubes[who], self._planned_wind[who] = *reference[:2], self._wind[who]
         self.age[who], self._ahead[who] = 0, 0.0
 
@@ -170,14 +203,14 @@ class Guard(Filter):
         task, before, self._before, dim = self.task, self._before, state, self.task.model.dim
         if before is None:
             ahead = self._planner.ahead(state[who], self._queue(who), self._wind[who])
-            self._commit(who, self._planner.fly(ahead, self._backup.brake(ahead[-1], self._wind[who]), self._wind[who]))
+            self._commit(who, ahead, self._backup.brake(ahead[-1], self._wind[who]))
             return np.zeros(len(who), bool)
         if task.wind_bound:
             surprise = (state - self._planner.step(before, self._controls[0], self._wind))[who, :dim] / task.dt
             self._wind[who] += max(1 / max(step, 1), min(task.dt / _AVERAGE, 1) * bool(task.gust.speed)) * surprise
             speed = np.linalg.norm(self._wind, axis=1, keepdims=True)
-            if self.uncovered:  # a unicycle's noise looks like wind
-                self._wind *= task.wind_bound / np.maximum(speed, task.wind_bound)
+            bounded = self._wind * (task.wind_bound / np.maximum(speed, task.wind_bound))
+            self._wind = np.where(self._covered[:, None], self._wind, bounded)  # a unicycle's noise looks like wind
         odometer = self._backup.odometer
         self._ahead[who] += odometer(before[who], state[who]) - odometer(*(self._reference(who, k) for k in (0, 1)))
         self.age[who] += 1
@@ -234,7 +267,7 @@ class Guard(Filter):
         self, time: float, who: np.ndarray, cell: _Cell, ahead: np.ndarray, nominal: np.ndarray, may_hold: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Controls [B, P], and bool [B]: whether their backups fit. If not, and it cannot hold, an agent's best try."""
-        task, planner, wind = self.task, self._planner, self._wind[who]
+        task, planner, wind, capped = self.task, self._planner, self._wind[who], self._covered[who]
         planes, episode = cell.planes.reshape(len(who), -1, cell.planes.shape[-1]), who // task.goal.shape[1]
         world = task.rows, task.counts, task.bounds.numpy(), task.model.radius, time, task.dt
 
@@ -243,7 +276,8 @@ class Guard(Filter):
             size = max(1, _BALLS // (count * planner.ages))
             for part in (slice(first, first + size) for first in range(0, len(rows), size)):
                 some, each = rows[part], rows[part].repeat(count)
-                _, tubes, excess = planner.fly(ahead[:, each], controls[part].reshape(len(each), -1), wind[each])
+                tried = controls[part].reshape(len(each), -1)
+                _, tubes, excess = planner.fly(ahead[:, each], tried, wind[each], capped[each])
                 tubes, excess = tubes.reshape(len(some), count, *tubes.shape[1:]), excess.reshape(-1, count)
                 room = cells.room_among_agents(tubes, planes[some], cell.position[some], cell.reach[some])
                 if self._listener.ideal:
@@ -257,7 +291,8 @@ class Guard(Filter):
         def admit(rows: np.ndarray, controls: np.ndarray) -> np.ndarray:
             flat = controls.reshape(-1, controls.shape[-1]).clip(-self._limits, self._limits)
             if (speed := planner.speed[len(ahead)]) < np.inf:
-                flat = self._backup.govern(ahead[-1, rows.repeat(controls.shape[1])], flat, speed)
+                each = rows.repeat(controls.shape[1])
+                flat = np.where(capped[each, None], self._backup.govern(ahead[-1, each], flat, speed), flat)
             return flat.clip(-self._limits, self._limits).reshape(controls.shape)
 
         chosen = admit(np.arange(len(who)), nominal[:, None])[:, 0]
@@ -287,7 +322,7 @@ class Guard(Filter):
     def _minds(self, time: float, episode: np.ndarray, position: np.ndarray) -> np.ndarray:
         """bool [B], false for an agent that is left to its controller, as a moving obstacle is near."""
         task = self.task
-        if self.movers or not self.uncovered:
+        if self.movers or not task.movers:
             return np.ones(len(position), bool)
         moving = geometry.split(task.rows)[2].any((0, 2))
         centre, half, velocity, radius = geometry.split(task.rows[:, moving][episode % len(task.rows)])
@@ -318,12 +353,11 @@ def _admit(model: Model) -> None:
 
 
 def _outside_the_theorem(task: Task) -> str:
-    """What the proof does not cover in a task, or ""."""
+    """What the proof does not cover in any episode of a task, or ""."""
     agents = task.goal.shape[1]
     team, fixed = task.separation and agents > 1, task.graph.fixed(agents)
     reasons = {
         "the plant is not the model": not task.flies_model,
-        "obstacles move": geometry.split(task.rows)[2].any(),
         "the radio loses or delays messages": team and (task.radio.loss or task.radio.delay),
         "some agents never hear each other": team and fixed is not None and (fixed >= 0).sum() < agents * (agents - 1),
     }

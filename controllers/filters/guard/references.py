@@ -47,8 +47,10 @@ class Planner:
             states.append(self.step(states[-1], u, wind))
         return np.stack(states)
 
-    def fly(self, ahead: np.ndarray, u: np.ndarray, wind: np.ndarray) -> Reference:
-        """The backups that follow the states `ahead` [delay + 1, B, M] and then controls [B, P]."""
+    def fly(self, ahead: np.ndarray, u: np.ndarray, wind: np.ndarray, capped: np.ndarray) -> Reference:
+        """The backups that follow the states `ahead` [delay + 1, B, M] and then controls [B, P]. Those that are
+        `capped` [B] must keep below `speed`.
+        """
         states = np.empty((self.ages, *ahead.shape[1:]))
         states[: len(ahead)], x = ahead, ahead[-1]
         for age in range(len(ahead), self.ages):
@@ -58,7 +60,9 @@ class Planner:
                 states[age:] = x
                 break
             u = self._backup.brake(x, wind)
-        return Reference(states, *_wrap(states, wind, self.radius, float(self._backup.spread), self.speed, self._dt))
+        return Reference(
+            states, *_wrap(states, wind, self.radius, float(self._backup.spread), self.speed, capped, self._dt)
+        )
 
 
 @compiled
@@ -79,7 +83,13 @@ def _carry(x: np.ndarray, after: np.ndarray, wind: np.ndarray, dt: float) -> tup
 
 @compiled
 def _wrap(
-    states: np.ndarray, wind: np.ndarray, radius: np.ndarray, spread: float, speed: np.ndarray, dt: float
+    states: np.ndarray,
+    wind: np.ndarray,
+    radius: np.ndarray,
+    spread: float,
+    speed: np.ndarray,
+    capped: np.ndarray,
+    dt: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     ages, size, dim = len(states), len(wind), wind.shape[1]
     tubes, excess = np.empty((size, ages, dim + 1)), np.zeros(size)
@@ -91,7 +101,7 @@ def _wrap(
             air, travel = minus(move, drift, dt), travel + dot(move, move)
             tubes[b, k, 0], tubes[b, k, 1], tubes[b, k, 2] = here
             tubes[b, k, dim] = radius[k] + (spread * math.sqrt(travel) if spread else 0.0)
-            if k > 1 and dot(air, air) > ((speed[k - 1] + 1e-9) * dt) ** 2:
+            if k > 1 and capped[b] and dot(air, air) > ((speed[k - 1] + 1e-9) * dt) ** 2:
                 excess[b] = max(excess[b], math.sqrt(dot(air, air)) - speed[k - 1] * dt)
         for m in range(states.shape[2]):
             change = abs(states[-1, b, m] - states[-2, b, m])

@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ....envs import InputError, Task
 from ....envs.models.dynamics import Dynamics
-from ...routing.guides import FieldTable
+from ...routing.guides import FAR_ORIGIN, FieldTable
 from .. import estimates
 from ..constraints import Contents, Fields, Surroundings
 from ..costs import Constraint, Cost, Neighbour, Step
@@ -50,7 +50,7 @@ class TorchBackend:
         self._host, self._origin, self._revision = fields, table.origin, -1
         self._uploaded: list[np.ndarray] = []  # the fields of which the device has a copy
         self.table = ObstacleTable(*upload(table, device))
-        self._far = np.abs(table.origin).max() > 1e3
+        self._far = np.abs(table.origin).max() > FAR_ORIGIN
         self.contents = Contents(
             standing=int(table.standing.max()),
             moving=int((table.listed - table.standing).max()),
@@ -124,19 +124,44 @@ class TorchBackend:
         if not isinstance(problem.plan, Tensor):
             planned, problem = bool(problem.plan.any()), self.resident(problem)[0]
         noise = sampling_noise(problem.key, problem.sigma.numel(), settings.samples)
-        cost = self.cost(settings, problem, noise, self._sampled, planned)
+        heard = self._sampled and len(problem.heard_key) > 0
+        theirs = sampling_noise(problem.heard_key, problem.sigma.numel(), settings.samples) if heard else noise
+        passive = self._passive_paths(settings, problem, theirs) if self._sampled and (planned or heard) else None
+        cost = self.cost(settings, problem, noise, self._sampled, passive)
         mean = torch.where(problem.sigma > 0, problem.plan / problem.sigma, 0.0).flatten(1)
         value = estimates.path_value(cost, settings.temperature, noise, mean)
         if settings.count_density:
-            density = squared(noise.unbind(1)) / (2 * settings.temperature)
-            value = sum((density[j] * (j >= 0)[:, None] for j in problem.sampled.unbind(1)), value + density)
+            own, density = (squared(drawn.unbind(1)) / (2 * settings.temperature) for drawn in (noise, theirs))
+            value = sum((density[j] * (j >= 0)[:, None] for j in problem.sampled.unbind(1)), value + own)
         return value.where(value < estimates.WORST, estimates.WORST).clamp(min=-estimates.WORST), noise
 
-    def cost(self, settings: Settings, problem: Problem, noise: Tensor, sampled: bool, planned: bool) -> Tensor:
-        """φ + ∫q dt of each path [B, S] that the noise [B, K·P, S] draws."""
-        model, dim = self.model, self.model.dim
-        kicks = noise.unflatten(1, problem.sigma.shape).permute(1, 0, 3, 2)  # [K, B, S, P]
-        state = passive = problem.state.T[..., None].expand(-1, -1, settings.samples).contiguous().movedim(0, -1)
+    def _paths(self, settings: Settings, start: Tensor, layout: Tensor, controls: Iterator[Tensor]) -> Iterator[Tensor]:
+        """The H + 1 states [Q, S, M] from starts [Q, M], under each segment's controls [Q, S, P]."""
+        state = start.T[..., None].expand(-1, -1, settings.samples).contiguous().movedim(0, -1)
+        origin = self.table.origin[layout, None]
+        yield state
+        for k in range(settings.horizon):
+            if not k % settings.hold:
+                control = self.model.clamp(next(controls))
+            yield (state := self._step(state, control, settings.dt, origin))
+
+    def _passive_paths(self, settings: Settings, problem: Problem, noise: Tensor) -> Iterator[Tensor]:
+        """Each agent's are drawn once, and serve every subsystem that it belongs to."""
+        return self._paths(settings, problem.passive.state, problem.passive.layout, _kicks(noise, problem.sigma))
+
+    def cost(
+        self, settings: Settings, problem: Problem, noise: Tensor, sampled: bool, passive: Iterator[Tensor] | None
+    ) -> Tensor:
+        """φ + ∫q dt of each path [B, S] that the noise [B, K·P, S] draws. Without `passive` paths of their own, the
+        neighbours that are `sampled` take these.
+        """
+        dim = self.model.dim
+        controls = map(torch.add, _kicks(noise, problem.sigma), problem.plan[:, :, None].unbind(1))
+        state = next(paths := self._paths(settings, problem.state, problem.layout, controls))
+
+        def drawn() -> Tensor | None:
+            return next(passive) if passive else state if sampled else None
+
         surroundings = Surroundings(settings, self.table, self.fields, problem, self.contents)
         goal, origin, memory = problem.goal[:, None], self.table.origin[problem.layout, None], {}  # type: ignore[var-annotated]
         total = torch.zeros_like(state[..., 0])
@@ -145,20 +170,14 @@ class TorchBackend:
         slots = zip(problem.members.unbind(1), problem.cohesion.unbind(1), strict=True)
         team = [(problem.goals[j, None], j[:, None] >= 0, weight[:, None]) for j, weight in slots]
         now, target = state[..., :dim].unbind(-1), goal.unbind(-1)
-        others, to_goal = self._others(problem, 0, passive if sampled else None), between(now, target)
+        others, to_goal = self._others(problem, 0, drawn()), between(now, target)
 
         for k in range(settings.horizon + 1):
             was, others_were, to_goal_was = now, others, to_goal
             if k:
-                held, within = divmod(k - 1, settings.hold)
-                if not within:
-                    kick = kicks[held] * problem.sigma[held]
-                    control = model.clamp(kick + problem.plan[:, held, None])
-                state = self._step(state, control, settings.dt, origin)
-                # Each agent's passive paths are drawn once, and serve every subsystem that it belongs to.
-                passive = self._step(passive, model.clamp(kick), settings.dt, origin) if sampled and planned else state
+                state = next(paths)
                 now = state[..., :dim].unbind(-1)
-                others = self._others(problem, k, passive if sampled else None)
+                others = self._others(problem, k, drawn())
                 to_goal = between(now, target)
             moves = [(a.unbind(-1), b.unbind(-1)) for a, b in zip(others_were, others, strict=True)]
             segment = Segment.of(was, now) if settings.swept else None
@@ -201,6 +220,11 @@ class TorchBackend:
             torch.where(j[:, None] >= 0, drawn[:, j], path.movedim(-1, 0)).movedim(0, -1)
             for j, path in zip(problem.sampled.unbind(1), predicted, strict=True)
         ]
+
+
+def _kicks(noise: Tensor, sigma: Tensor) -> Iterator[Tensor]:
+    """Each segment's σ·ε [Q, S, P], from the noise [Q, K·P, S] and σ [K, P]."""
+    return map(torch.mul, noise.unflatten(1, sigma.shape).permute(1, 0, 3, 2), sigma)
 
 
 def _charged(term: Cost, value: Any, total: Tensor) -> Any:

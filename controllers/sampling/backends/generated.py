@@ -17,7 +17,7 @@ from ....envs.tracing.rows import reader
 from ..constraints import at_start
 from ..geometry import Cell, Point, Segment, between, passing, to_box, to_walls
 from ..noise import row_key, scramble
-from ..problem import LISTED, ObstacleTable, Problem, Settings
+from ..problem import LISTED, ObstacleTable, Passive, Problem, Settings
 from ..traced_costs import NEIGHBOURS, OTHER, STANDING, TracedCosts
 
 #: What a sample carries from one step to the next, by index. The cost terms' own memory follows.
@@ -35,6 +35,7 @@ class Inputs(NamedTuple):
     grids: Any  # [F, 2D + 1], of the distance fields
     fields: Any  # int [F], where each one's values are
     limits: Any  # [P]
+    precise: Any = None  # the settings in float64
 
     @classmethod
     def declare(cls, f: Any, model: Model) -> "Inputs":
@@ -67,17 +68,21 @@ class Inputs(NamedTuple):
             until=whole(any_, any_),
             paths=real(any_, any_, dim),
             goals=real(any_, dim),
+            heard_state=real(any_, size),
+            heard_key=f.argument("int32", any_, 2),
+            heard_layout=whole(any_),
         )
         rest = real(any_, 2 * dim + 1), whole(any_), real(controls)
         read = {float: Value.real, int: lambda x: x.to("int64"), bool: lambda x: x > 0}
         settings = Settings(
             *(read[kind](x) for kind, x in zip(Settings.__annotations__.values(), numbers, strict=True))
         )
-        return cls(settings, table, problem, *rest)
+        return cls(settings, table, problem, *rest, Settings(*numbers))
 
     def flatten(self) -> tuple[Any, ...]:
-        """The arguments of a call."""
-        return self.settings, *self.table, *self.problem, self.grids, self.fields, self.limits
+        """The arguments of a call. A kernel finds `Problem.passive` in the place of what was heard."""
+        problem = *self.problem[: -len(Passive._fields)], *self.problem.passive
+        return self.settings, *self.table, *problem, self.grids, self.fields, self.limits
 
 
 class Mover(NamedTuple):
@@ -212,7 +217,7 @@ class StepCost:
 
         inputs = {"state": state, "goal": self.goal, "origin": self.origin, "weights": self.weights}
         inputs |= {"goal_distance": distance, "initial": initial, "h_before": carried[LEAST]}
-        read = reader(inputs | {f"settings:{name}": value for name, value in settings._asdict().items()})
+        read = reader(inputs | {f"settings:{name}": value for name, value in self.inputs.precise._asdict().items()})
         loops = {STANDING: self._standing, OTHER: self._other, NEIGHBOURS: self._neighbours}
         arguments = (
             read,

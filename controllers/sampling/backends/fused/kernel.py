@@ -130,9 +130,10 @@ class _Kernel:
                 with f.when(~own):
                     drawn.set(problem.sampled[b, j].where(step.needs_path(j) | settings.count_density, -1))
                 with f.when((drawn.get() >= 0) & self.given.shape[0].eq(0)):
-                    self._draw(problem.key[drawn.get()])
+                    keys = zip(problem.key[b], problem.heard_key[drawn.get().where(~own, 0)], strict=True)
+                    self._draw([mine.where(own, theirs) for mine, theirs in keys])
                     with f.when(~own):
-                        self._sample_neighbour(problem.state[drawn.get()], self.paths[j], step.origin)
+                        self._sample_neighbour(problem.heard_state[drawn.get()], self.paths[j], step.origin)
             with f.when(self.given.shape[0] > 0):
                 self._copy(b)
             self._roll_out(b, step)
@@ -141,7 +142,7 @@ class _Kernel:
                 self.values[b, self.first + i] = self.value[i]
             ticket.set(f.take_ticket(self.counter))
 
-    def _draw(self, key: Array) -> None:
+    def _draw(self, key: Point) -> None:
         """The noise of `noise.sampling_noise`."""
         f = self.f
         with f.loop((self.rows + 1) // 2) as pair:

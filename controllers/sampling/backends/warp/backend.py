@@ -78,9 +78,10 @@ class WarpBackend(TorchBackend):
         """S̃ [B, S] around plans [1 or S, B, K, P]. `sampled` says whether any neighbour is."""
         (count, neighbours), (grids, offsets, field_values) = problem.members.shape, self.fields
         inputs, grid = Inputs(settings, self.table, problem, grids, offsets, self._limits), (count, settings.samples)
-        passive = self._limits.new_empty(count * sampled, settings.horizon + 1, self.model.dim, settings.samples)
+        drawn = len(problem.passive.state) * sampled
+        passive = self._limits.new_empty(drawn, settings.horizon + 1, self.model.dim, settings.samples)
         values = self._limits.new_empty(grid)
         if sampled:
-            self.passive(grid, *inputs.flatten(), passive)
+            self.passive((drawn, settings.samples), *inputs.flatten(), passive)
         self._rollout(neighbours)(grid, *inputs.flatten(), field_values, plans, passive, values)
         return values

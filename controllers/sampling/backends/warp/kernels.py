@@ -15,7 +15,7 @@ from .....envs.tracing.program import Value
 from .....envs.tracing.warp import Array, Kernel
 from ...estimates import WORST
 from ...geometry import Point, squared
-from ...problem import LISTED
+from ...problem import LISTED, Passive
 from ...traced_costs import TracedCosts
 from ..generated import CARRIED, COST, FLYING, SPARE, Inputs, Sample, StepCost, advance, normal_pair
 
@@ -29,7 +29,7 @@ def rollout_kernel(dynamics: Dynamics, costs: TracedCosts) -> Source:
     It takes `Inputs.flatten()`, with `fields` as offsets, and then:
         field_values: those of all distance fields, end to end.
         plans [1 or S, B, K, P]: the mean control of all samples, or of each.
-        passive [B or 0, H + 1, D, S]: from `passive_kernel`.
+        passive [Q or 0, H + 1, D, S]: from `passive_kernel`.
         values [B, S]: it writes S̃.
     """
     model, f = dynamics.model, Kernel(2)
@@ -37,7 +37,8 @@ def rollout_kernel(dynamics: Dynamics, costs: TracedCosts) -> Source:
     settings, problem, real = inputs.settings, inputs.problem, functools.partial(f.argument, "float32")
     spare, plans = _Spare(f, real(None)), real(None, None, None, model.control_size)
     passive, values = real(None, None, model.dim, None), real(None, None)
-    step, path = StepCost(f, inputs, costs, b, wide=False), _Path(f, dynamics, inputs, b, s)
+    own = Passive(problem.state, problem.key, problem.layout)
+    step, path = StepCost(f, inputs, costs, b, wide=False), _Path(f, dynamics, inputs, own, b, s)
     carried, value = f.scratch(CARRIED + costs.memory_size(LISTED)), f.variable(0.0)
     carried[FLYING] = 1.0
 
@@ -50,12 +51,10 @@ def rollout_kernel(dynamics: Dynamics, costs: TracedCosts) -> Source:
         for center, sigma, kick in zip(mean, problem.sigma[segment], kicks, strict=True):
             shift = (center / sigma).where(sigma > 0, 0.0)
             value.set(value.get() + shift * (0.5 * shift + kick))  # as in `estimates.path_value`
-        with f.when(settings.count_density), f.loop(step.neighbours, -1) as j:
-            member = f.variable(b, "int64")
-            with f.when(j >= 0):
-                member.set(problem.sampled[b, j])
-            with f.when(member.get() >= 0):
-                noise = _kicks(problem.key[member.get()], segment, s, model.control_size)
+        with f.when(settings.count_density):
+            value.set(value.get() + squared(kicks) * (0.5 / settings.temperature))
+            with f.loop(step.neighbours) as j, f.when(problem.sampled[b, j] >= 0):
+                noise = _kicks(problem.heard_key[problem.sampled[b, j]], segment, s, model.control_size)
                 value.set(value.get() + squared(noise) * (0.5 / settings.temperature))
         with path.states(segment) as k, f.when(carried[FLYING] > 0):
             sample = Sample(*path.move(k, control), carried, spare, sampled)
@@ -68,12 +67,13 @@ def rollout_kernel(dynamics: Dynamics, costs: TracedCosts) -> Source:
 
 @functools.lru_cache(64)
 def passive_kernel(dynamics: Dynamics) -> Source:
-    """On a grid [B, S], from `Inputs.flatten()`, it writes the positions [B, H + 1, D, S] of each agent's passive
+    """On a grid [Q, S], from `Inputs.flatten()`, it writes the positions [Q, H + 1, D, S] of each agent's passive
     paths. They serve every subsystem that the agent belongs to.
     """
     model, f = dynamics.model, Kernel(2)
     inputs, (b, s) = Inputs.declare(f, model), f.thread
-    passive, path = f.argument("float32", None, None, model.dim, None), _Path(f, dynamics, inputs, b, s)
+    starts = Passive(inputs.problem.heard_state, inputs.problem.heard_key, inputs.problem.heard_layout)
+    passive, path = f.argument("float32", None, None, model.dim, None), _Path(f, dynamics, inputs, starts, b, s)
     with f.loop(inputs.problem.sigma.shape[0]) as segment:
         _, control = path.draw(segment, [0.0] * model.control_size)
         with path.states(segment) as k:
@@ -133,17 +133,17 @@ def _kicks(key: Array, segment: Value, s: Value, controls: int) -> list[Value]:
 
 
 class _Path:
-    """The state of sample s of problem b, as it is rolled out."""
+    """The state of sample s from row b of some `starts`, as it is rolled out."""
 
-    def __init__(self, f: Kernel, dynamics: Dynamics, inputs: Inputs, b: Value, s: Value) -> None:
-        self.f, self.dynamics, self.inputs, self.b, self.s = f, dynamics, inputs, b, s
-        self.state = [f.variable(x) for x in inputs.problem.state[b]]
-        self.origin = list(inputs.table.origin[inputs.problem.layout[b]])
+    def __init__(self, f: Kernel, dynamics: Dynamics, inputs: Inputs, starts: Passive, b: Value, s: Value) -> None:
+        self.f, self.dynamics, self.inputs, self.key, self.s = f, dynamics, inputs, starts.key[b], s
+        self.state = [f.variable(x) for x in starts.state[b]]
+        self.origin = list(inputs.table.origin[starts.layout[b]])
 
     def draw(self, segment: Value, mean: Point) -> tuple[list[Value], list[Value]]:
         """A segment's noise [P], and the control [P] that it makes of a mean."""
         problem = self.inputs.problem
-        kicks = _kicks(problem.key[self.b], segment, self.s, len(mean))
+        kicks = _kicks(self.key, segment, self.s, len(mean))
         channels = zip(mean, problem.sigma[segment], kicks, self.inputs.limits, strict=True)
         return kicks, [(center + spread * kick).clamp(-top, top) for center, spread, kick, top in channels]
 
