@@ -1,5 +1,6 @@
 """What passed between the simulator and a controller, so that a part inside can tell what was changed on the way."""
 
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,24 +16,33 @@ _SETTINGS = (
 )
 
 
+@dataclass
+class Entry:
+    """Of one step."""
+
+    step: int
+    shown: list[np.ndarray] = field(default_factory=list)  # the observation's rows, once there is one
+    controls: np.ndarray | None = None  # [E, N, P], once they have been given
+
+
 class Logbook:
     """The simulator writes it, and every copy of its `Task` shares it. It holds nothing that was not told anyway."""
 
     def __init__(self, task: "Task") -> None:
         self._facts = _facts(task)
-        self._shown: tuple[int, list[np.ndarray]] = -1, []
-        #: The last step that was flown, and the controls [E, N, P] that were given for it.
-        self.step, self.controls = -1, np.zeros(0)
+        #: The step that will be flown next.
+        self.entry = Entry(0)
         #: int [E, N], the steps that each agent has flown
         self.flown = np.zeros(task.keys.shape, np.int64)
 
     def note_observation(self, obs: "Observation") -> None:
         """As it leaves the simulator."""
-        self._shown = obs.step, [rows.copy() for rows in _rows(obs)]
+        self.entry.shown = [rows.copy() for rows in _rows(obs)]
 
-    def note_controls(self, step: int, controls: np.ndarray, active: np.ndarray) -> None:
-        """As they reach the simulator, for the agents that are `active` [E, N]."""
-        self.step, self.controls = step, controls.copy()
+    def note_controls(self, controls: np.ndarray, active: np.ndarray) -> None:
+        """As they reach the simulator, for the agents that are `active` [E, N]. That closes the entry."""
+        self.entry.controls = controls.copy()
+        self.entry = Entry(self.entry.step + 1)
         self.flown += active
 
     def altered_facts(self, task: "Task") -> list[str]:
@@ -41,12 +51,10 @@ class Logbook:
 
     def altered_episodes(self, obs: "Observation") -> np.ndarray:
         """bool [E], where an observation is not the one that the simulator has just given."""
-        (step, shown), altered = self._shown, np.zeros(len(obs.active), bool)
-        if obs.step != step or step <= self.step:
+        given, altered = _rows(obs), np.zeros(len(obs.active), bool)
+        if obs.step != self.entry.step or [rows.shape for rows in given] != [rows.shape for rows in self.entry.shown]:
             return ~altered
-        for ours, theirs in zip(shown, _rows(obs), strict=True):
-            if ours.shape != theirs.shape:
-                return np.ones_like(altered)
+        for ours, theirs in zip(self.entry.shown, given, strict=True):
             if ours.tobytes() != theirs.tobytes():
                 altered |= (ours != theirs).reshape(len(altered), -1).any(1)
         return altered

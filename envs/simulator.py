@@ -116,7 +116,7 @@ class Simulator:
         noise = keyed.normal(self._keys[keyed.Purpose.PLANT], self.step_count, task.model.control_size)
         if self._channel and self._observed < self.step_count:
             self.observe()  # agents send, whether or not anyone looks
-        self._logbook.note_controls(self.step_count, asked, self.active)
+        self._logbook.note_controls(asked, self.active)
         due = asked
         if self._on_their_way:
             self._on_their_way.append(asked.copy())

@@ -22,6 +22,7 @@ CASES = [
     ("bas", "swap", [f"{B}.dynamics=euler", "controller.swept=false", "controller.hold=5"]),
     ("bas_mppi", "paper_cluttered", ["controller.neighbours=sampled", "controller.costs.goal.time=3"]),
     ("bas_mppi", "forest", ["controller.neighbours=plans"]),
+    ("bas", "paper_cluttered", ["env.radio.delay=0.4", "env.radio.loss=0.3", "controller.count_density=true"]),
     ("bas_mppi", "corridor", ["+cost=discrete_cbf"]),
     ("bas_mppi", "crossing", ["+cost=penalty", f"{B}.combine=all"]),
     ("bas_mppi", "forest_3d", []),

@@ -137,3 +137,23 @@ def test_together_bas_shield_leaves_its_goal_to_let_another_pass():
     scene["agents"] = [a.model_copy(update={"start": a.goal}) if a is blocker else a for a in scene["agents"]]
     rows = {rule: run("bas_shield", Env(**scene | {"arrival": rule}), episodes=2) for rule in ("first", "together")}
     assert (rows["first"].success.sum(), rows["together"].success.sum()) == (0, 2)
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_sampled_neighbours_are_sampled_from_their_late_reports(backend):
+    """Agents that coast are where a late report, carried on, puts them. So a delay must change no path's cost."""
+    agents = [{"start": [-3, 0, 1, 0], "goal": [9, 0]}, {"start": [3, 0.1, -1, 0], "goal": [-9, 0]}]
+
+    def values(neighbours, **radio):
+        env = Env(model=BODY, agents=agents, cooperation=[{"agents": [0, 1]}], radio=radio)
+        controller = make_job("oc_po", env, [f"controller.neighbours={neighbours}"], backend=backend).controller
+        simulator = Simulator(env, 0, [0])
+        controller.reset(simulator.task())
+        for _ in range(5):
+            posed = controller.pose(simulator.observe())[1:]
+            simulator.step(torch.zeros(1, 2, 2))
+        return controller.backend.path_values(*posed)
+
+    late, prompt = values("sampled", delay=0.3), values("sampled")
+    assert np.isclose(late, prompt, rtol=1e-3).mean() > 0.99
+    assert np.isclose(late, values("coasting", delay=0.3), rtol=1e-3).mean() < 0.2

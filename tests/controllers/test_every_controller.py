@@ -5,6 +5,7 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
@@ -13,7 +14,7 @@ from safeswarm.benchmark import plugins, run
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.episodes import fly
 from safeswarm.benchmark.parts import build_controller
-from safeswarm.envs import Env, Simulator
+from safeswarm.envs import Env, Generator, PointMass, Simulator
 
 NAMES = [name for name in plugins.configs("controller") if name != "gcbf"]  # it needs weights: see test_outside.py
 ONE = [{"start": [-6, 1], "goal": [6, 0]}]
@@ -97,6 +98,56 @@ def test_batch_size_changes_no_episode(make):
             controller = make(env, backend)
             whole, alone = (fly(controller, env, 0, episodes, [2]) for episodes in ([0, 1, 2, 3, 4], [2]))
             assert (whole.recording["state"] == alone.recording["state"]).all(), (name, backend)
+
+
+class SometimesMoving(Generator):
+    """Three agents cross, among up to ten posts. In about half the episodes some of those move."""
+
+    model = PointMass(radius=0.25, speed_limit=1.5, control_limit=2.0, noise=0.05)
+
+    def layout(self, rng, model):
+        moving = rng.integers(2) * rng.integers(1, 3)
+        posts = [
+            {"center": [rng.uniform(1.5, 4), rng.uniform(-3, 3)], "radius": 0.2} for _ in range(rng.integers(2, 11))
+        ]
+        posts[:moving] = [post | {"velocity": [-0.4, 0.3]} for post in posts[:moving]]
+        return {"agents": [{"start": [0, y, 1.2, 0], "goal": [6, -y]} for y in (-1, 0, 1)], "obstacles": posts}
+
+
+def assert_no_row_depends_on_its_batch(controller, env, seed):
+    movers = Simulator(env, seed, range(5)).task().movers_in
+    assert 0 < movers.sum() < 5
+    order = np.random.default_rng(seed).permutation(5).tolist()
+    splits = [order], [[e for e in order if movers[e] == kind] for kind in (False, True)], [order[:1], order[1:]]
+    whole, *others = (
+        pd.concat(fly(controller, env, seed, part).rows for part in split).set_index("episode").sort_index()
+        for split in splits
+    )
+    for rows in others:
+        assert_frame_equal(
+            *(each.drop(columns="controller_ms") for each in (whole, rows)), check_exact=True, check_dtype=False
+        )
+    return whole, movers
+
+
+def test_no_row_depends_on_its_batch_with_movers_in_some_episodes(make):
+    env = Env(SometimesMoving(), exit_time=0.6)
+    assert_no_row_depends_on_its_batch(make(env), env, 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "conditions"),
+    [
+        ("bas_guard", [], {}),
+        ("bas_guard", [], {"delay": 0.1, "wind": (0, 0.1)}),
+        ("cbf_pd", ["+filter=guard"], {"observation_noise": 0.01}),
+    ],
+)
+def test_the_guard_covers_just_the_episodes_without_movers(name, keys, conditions):
+    env = Env(SometimesMoving(), exit_time=2, **conditions)
+    rows, movers = assert_no_row_depends_on_its_batch(make_job(name, env, keys).controller, env, 2)
+    unmeasured_wind = "wind" in conditions
+    assert rows.guard_uncovered.tolist() == (3 * np.where(movers, rows.steps, unmeasured_wind)).tolist()
 
 
 def test_batch_size_changes_no_row_of_a_whole_run():

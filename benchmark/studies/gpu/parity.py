@@ -34,6 +34,9 @@ CASES: dict[str, Callable[..., Job]] = {
     "bas": _named("bas", "paper_cluttered"),
     "as printed": _named("bas_literal", "paper_cluttered"),
     "sampled neighbours around a plan": _named("bas_mppi", "paper_cluttered", "controller.neighbours=sampled"),
+    "sampled over a bad radio": _named(
+        "bas", "paper_cluttered", "env.radio.delay=0.4", "env.radio.loss=0.3", "controller.count_density=true"
+    ),
     "bas_shield": _named("bas_shield", "forest"),
     "moving obstacles": _named("bas_mppi", "crossing", "+model=point_mass", "+cost=penalty", f"{_BARRIER}.barrier=log"),
     "unicycle": _named(

@@ -164,8 +164,8 @@ class Guard(Filter):
 
     def counters(self) -> dict[str, Tensor]:
         self._note_overrides()
-        counts, (seen, missed) = self._counts.copy(), self._outside.steps()
-        counts[_UNCOVERED] = missed + (seen if self._outside.misinformed() else counts[_UNCOVERED])
+        counts = self._counts.copy()
+        counts[_UNCOVERED] = self._outside.uncovered(counts[_UNCOVERED])
         inner, totals = super().counters(), counts.reshape(len(_COUNTERS), len(self.task.episode), -1).sum(-1)
         return inner | {k: torch.from_numpy(n) + inner.get(k, 0) for k, n in zip(_COUNTERS, totals, strict=True)}
 

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from ....envs import Observation, Task
+from ....envs.logbook import Entry
 
 log = logging.getLogger("safeswarm")
 
@@ -16,59 +17,58 @@ class Interference:
 
     def __init__(self, task: Task) -> None:
         self._task, self._logbook, self._limits = task, task.logbook, np.array(task.model.limits)
-        self._seen = np.zeros(task.keys.size, np.int64)
-        self._last_step, self._warned = -1, False
-        #: The controls that were last returned and whose they are, until it is known what became of them.
-        self._returned: tuple[np.ndarray, np.ndarray] | None = None
-        self._misinformed = self.misinformed()
-
-    def misinformed(self) -> bool:
-        """Whether the task is not the simulator's."""
-        if facts := self._logbook and self._logbook.altered_facts(self._task):
-            self._warn(f"the task's {' and '.join(facts)}")
-        return bool(facts)
+        self._seen, self._next_step, self._warned = np.zeros(task.keys.size, np.int64), 0, False
+        #: The controls that were last returned, whose they are, and where it will be noted what became of them.
+        self._returned: tuple[np.ndarray, np.ndarray, Entry] | None = None
+        #: Whether no step can be vouched for any more.
+        self._lost = self._misstates_task()
 
     def altered(self, obs: Observation) -> np.ndarray:
-        """bool [A], who is shown something else than what happened, in this step or in the task."""
-        in_turn, self._last_step = obs.step == self._last_step + 1, obs.step
+        """bool [A], who is shown something else than what happens. Call it once with each observation."""
         self._seen += obs.active.numpy().ravel()
-        if self._logbook is None or self._misinformed:
-            return np.full(len(self._seen), self._misinformed)
-        altered = self._logbook.altered_episodes(obs) | (not in_turn)
-        if altered.any() and obs.step and self._is_next_step():
-            self._warn("the observations")
+        if self._logbook is None:
+            return np.zeros(len(self._seen), bool)
+        self._lost, self._next_step = self._lost or obs.step != self._next_step, obs.step + 1
+        altered = self._logbook.altered_episodes(obs) | self._lost
+        if altered.any() and obs.step and self._entry():
+            self._warn("when it is asked" if self._lost else "the observations")
         return altered.repeat(obs.active.shape[1])
 
     def note_returned(self, who: np.ndarray, controls: np.ndarray) -> None:
         """The guard's controls [B, P] for this step, within the limits."""
-        if self._is_next_step():
-            self._returned = who, controls
-
-    def _is_next_step(self) -> bool:
-        """Whether the guard is asked about the step that the simulator will fly next, and not for a trial."""
-        return self._logbook is not None and self._logbook.step == self._last_step - 1
+        if entry := self._entry():
+            self._returned = who, controls, entry
 
     def overridden(self) -> tuple[np.ndarray, np.ndarray]:
-        """Once the last step has been flown: the agents [C] that were given other controls, and those [C, P]."""
-        if self._returned is None or self._logbook is None or self._logbook.step < self._last_step:
+        """Once, when that step has been flown: the agents [C] that were given other controls, and those [C, P]."""
+        if self._returned is None or (given := self._returned[2].controls) is None:
             return np.zeros(0, int), np.zeros((0, len(self._limits)))
-        (who, returned), self._returned = self._returned, None
-        if self._logbook.flown.size != len(self._seen) or self._logbook.step > self._last_step:
-            return who, returned  # nothing is known of them any more
-        given = self._logbook.controls.reshape(len(self._seen), -1)[who]
+        (who, returned, _), self._returned = self._returned, None
+        given = given.reshape(len(self._seen), -1)[who]
         applied = np.where(np.isfinite(given), given, 0.0).clip(-self._limits, self._limits)
         changed = ((applied != returned) | ~np.isfinite(given)).any(1)
         if changed.any():
             self._warn("the controls")
         return who[changed], applied[changed]
 
-    def steps(self) -> tuple[np.ndarray, np.ndarray]:
-        """int [A] each: the steps that the guard was asked about, and those that were flown without asking it."""
+    def uncovered(self, counted: np.ndarray) -> np.ndarray:
+        """int [A]: the steps that the guard has `counted`, and those of which it could not know when it did."""
         if self._logbook is None or self._logbook.flown.size != len(self._seen):
-            return self._seen, np.zeros_like(self._seen)
+            return counted
         if (missed := (self._logbook.flown.ravel() - self._seen).clip(min=0)).any():
-            self._warn("whether it is asked")
-        return self._seen, missed
+            self._warn("when it is asked")
+        return missed + (self._seen if self._misstates_task() else counted)
+
+    def _entry(self) -> Entry | None:
+        """That of the step at hand, unless the guard is only being tried on a step that will not be flown."""
+        logbook = self._logbook
+        same_batch = logbook and logbook.flown.size == len(self._seen)
+        return logbook.entry if logbook and same_batch and logbook.entry.step == self._next_step - 1 else None
+
+    def _misstates_task(self) -> bool:
+        if facts := self._logbook and self._logbook.altered_facts(self._task):
+            self._warn(f"the task's {' and '.join(facts)}")
+        return bool(facts)
 
     def _warn(self, what: str) -> None:
         if not self._warned:
