@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,9 @@ CAUSES = "it may read a shape, a file or the clock, mix samples, or need more di
 
 class Schedule:
     """Spaces out a recurring check, so that it takes at most a `share` of the time. The first is due at once."""
+
+    #: The seconds that all checks in this process have taken.
+    spent: ClassVar[float] = 0.0
 
     def __init__(self, share: float) -> None:
         self._share, self._next = share, 0.0
@@ -31,7 +34,9 @@ class Schedule:
         with off_the_clock():
             began = time.perf_counter()
             yield
-            self._next = began + (time.perf_counter() - began) / self._share
+            seconds = time.perf_counter() - began
+        self._next = began + seconds / self._share
+        Schedule.spent += seconds
 
 
 def probes(rng: np.random.Generator, *shape: int) -> np.ndarray:

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from .graph import Node, UntraceableError, literal, parameter, precise
-from .rules import ELEMENTWISE, RULES, WHOLE_RULES, narrowed, widened, wrapped
+from .rules import ELEMENTWISE, RULES, WHOLE_RULES, narrowed, truncated, widened, wrapped
 
 _COPIES = ("copy", "_to_copy", "clone")
-
-
-def is_integer(tensor: Tensor) -> bool:
-    """Of any size, but not a truth value."""
-    return not tensor.is_floating_point() and tensor.dtype != torch.bool
+#: Operations that put a number of one type into a tensor of another.
+_WRITES = (*_COPIES, "fill", "masked_fill")
+#: Those through which an integer's zero becomes a real one, whose sign can matter.
+_SIGNED = (*_COPIES, "div", "atan2", "reciprocal", "copysign")
 
 
 class Types:
@@ -28,12 +27,16 @@ class Types:
         """An element of a tensor that no input has reached."""
         if dtype == torch.bool:
             return literal(bool(value))
-        many_digits = dtype == self._double or (not dtype.is_floating_point and not _fits_float32(value))
-        return precise(float(value)) if many_digits else parameter(value)
+        if dtype.is_floating_point:
+            return precise(value) if dtype == self._double else parameter(value)
+        return parameter(whole) if _fits_float32(whole := int(value)) else precise(float(whole))
 
     def apply(self, name: str, given: Mapping[str, Any], read: Callable[[Any], Any]) -> Any:
         """An operation's rule, on arguments of the precision that torch would compute it in."""
         arguments = [read(value) for value in given.values()]
+        for i, value in enumerate(given.values()):
+            if name in _SIGNED and isinstance(value, Tensor) and _is_integer(value):
+                arguments[i] = RULES["add"](arguments[i], 0.0)  # −0 + 0 is +0
         if name in _COPIES:
             return RULES[name](*arguments)
         tensors = [value for value in given.values() if isinstance(value, Tensor)]
@@ -46,9 +49,11 @@ class Types:
             arguments = [narrowed(a) if _has_double(a) else a for a in arguments]
         return (WHOLE_RULES.get(name, RULES[name]) if whole else RULES[name])(*arguments)
 
-    def stored(self, nodes: np.ndarray, tensor: Tensor) -> np.ndarray:
-        """A result as a tensor's type holds it. One without dimensions may stand for a Python number."""
-        if is_integer(tensor) and tensor.dtype != torch.int64:
+    def stored(self, name: str, given: Mapping[str, Any], nodes: np.ndarray, tensor: Tensor) -> np.ndarray:
+        """An operation's result as a tensor's type holds it. One without dimensions may stand for a Python number."""
+        if _is_integer(tensor) and name in _WRITES and any(map(_is_real, given.values())):
+            nodes = truncated(nodes)
+        if _is_integer(tensor) and tensor.dtype != torch.int64:
             return wrapped(nodes, torch.iinfo(tensor.dtype).min, torch.iinfo(tensor.dtype).max)
         if tensor.dtype == self._double:
             return widened(nodes)
@@ -60,6 +65,10 @@ class Types:
             return any(map(_has_double, arguments))
         reals = [tensor for tensor in tensors if tensor.is_floating_point()]
         return any(tensor.dtype == self._double for tensor in [t for t in reals if t.ndim] or reals)
+
+
+def _is_integer(tensor: Tensor) -> bool:
+    return not tensor.is_floating_point() and tensor.dtype != torch.bool
 
 
 def _is_real(value: Any) -> bool:

@@ -97,6 +97,12 @@ def _softplus(x: Node, beta: Any = 1, threshold: Any = 20) -> Node:
     return x.where(scaled > _number(threshold), make("log1p", scaled.exp()) / _number(beta))
 
 
+def _between(a: Node, b: Node, weight: Any) -> Node:
+    """From the nearer end, so that both ends are exact."""
+    weight = _number(weight)
+    return (a + weight * (b - a)).where(weight.abs() < 0.5, b - (b - a) * (1 - weight))
+
+
 def _sign(x: Node) -> Node:
     return as_number(x > 0) - as_number(x < 0)
 
@@ -140,7 +146,7 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "rsub": lambda a, b, alpha=1: _number(b) - _scaled(a, alpha),
     "addcmul": lambda a, b, c, value=1: a + _scaled(b * c, value),
     "addcdiv": lambda a, b, c, value=1: a + _scaled(b / c, value),
-    "lerp": lambda a, b, weight: a + _number(weight) * (b - a),
+    "lerp": _between,
     "div": _divided,
     "floor_divide": lambda a, b: _divided(a, b, "floor"),
     "remainder": _remainder,
@@ -171,7 +177,7 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "sigmoid": lambda a: 1 / (1 + (-a).exp()),
     "silu": lambda a: a / (1 + (-a).exp()),
     "softplus": _softplus,
-    "logaddexp": lambda a, b: a.maximum(b) + make("log1p", (-(a - b).abs()).exp()),
+    "logaddexp": lambda a, b: a.maximum(b) + make("log1p", (-(a - b).abs()).where(~a.eq(b), 0).exp()),
     "exp2": lambda a: make("pow", 2, a),
     "log2": _logarithm(2),
     "log10": _logarithm(10),
@@ -193,9 +199,10 @@ _SCALAR: dict[str, Callable[..., Node]] = {
 }
 RULES: dict[str, Callable[..., Any]] = {name: _elementwise(rule) for name, rule in _SCALAR.items()}
 ELEMENTWISE = frozenset(_SCALAR)
-#: For integers, whose quotient in float64 cannot round to the next whole number, there are shorter rules.
+#: For integers. Their quotient in float64 cannot round to the next whole number, which makes for shorter rules.
 WHOLE_RULES: dict[str, Callable[..., Any]] = {
     "div": _elementwise(_whole_quotient),
+    "pow": _elementwise(lambda a, b: _truncated(_power(a, b)) if isinstance(b, Node) else _power(a, b)),
     "floor_divide": _elementwise(lambda a, b: _whole_quotient(a, b, "floor")),
     "remainder": _elementwise(lambda a, b: _number(a) - _number(b) * _whole_quotient(a, b, "floor")),
     "fmod": _elementwise(lambda a, b: a - _number(b) * _whole_quotient(a, b, "trunc")),
@@ -229,12 +236,12 @@ def _reduction(rule: Callable[[list[Node]], Node]) -> Callable[..., Any]:
 
 
 def _place_of(op: str) -> Callable[[list[Node]], Node]:
-    """The index of the first least or greatest number."""
+    """The index of the first least or greatest number, or of the first NaN."""
 
     def rule(row: list[Node]) -> Node:
         best, index = row[0], ZERO
         for i, x in enumerate(row[1:], 1):
-            best, index = make(op, best, x), make("where", x < best if op == "min" else x > best, i, index)
+            best, index = make(op, best, x), index.where((x >= best if op == "min" else x <= best) | ~best.eq(best), i)
         return index
 
     return rule
@@ -243,7 +250,8 @@ def _place_of(op: str) -> Callable[[list[Node]], Node]:
 def _bucket(x: np.ndarray, edges: np.ndarray, _: bool, right: bool, side: Any = None, sorter: Any = None) -> np.ndarray:
     if edges.ndim != 1 or sorter is not None:
         raise UntraceableError("searches something other than one sorted row")
-    return _along(_sum, RULES["ge" if right or side == "right" else "gt"](x[..., None], edges), -1)
+    below = RULES["lt" if right or side == "right" else "le"](x[..., None], edges)  # NaN sorts last
+    return _along(_sum, RULES["logical_not"](below), -1)
 
 
 def chosen(index: np.ndarray, options: list[np.ndarray]) -> np.ndarray:

@@ -19,8 +19,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from .graph import ONE, ZERO, Node, UntraceableError, as_number, as_truth, ordered, parameter
-from .precision import Types, is_integer
-from .rules import MOST_OPERATIONS, MOVES, RULES, array, chosen, truncated
+from .precision import Types
+from .rules import MOST_OPERATIONS, MOVES, RULES, array, chosen
 
 # These read only the shape of a tensor that they are given. The first hold the exact zeros and ones of the code.
 _PATTERNS = {"eye", "_efficientzerotensor"} | {
@@ -129,9 +129,7 @@ class Tracer(TorchDispatchMode):
             if part is None:
                 reason = f"uses the indices or factors that {name} gives" + _place(traceback.extract_stack())
                 part = array([Node("unknown", (), reason)] * tensor.numel(), tuple(tensor.shape))
-            elif name in ("copy", "_to_copy") and is_integer(tensor) and tensors[-1].is_floating_point():
-                part = truncated(part)
-            self._write(tensor, self._types.stored(part, tensor))
+            self._write(tensor, self._types.stored(name, given, part, tensor))
             self._count += 0 if moves else tensor.numel()
         if self._count > self._most:
             raise self.refuse(f"has too many operations to unroll, by the time it calls {name}")

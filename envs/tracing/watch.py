@@ -25,8 +25,12 @@ _BOOKKEEPING = {"__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__", 
 
 
 def is_built_in(part: object) -> bool:
-    """Whether all the code of a model or cost term is safeswarm's own, which its tests hold to the kernels."""
-    return bool(_OURS.match(type(part).__module__)) and not any(map(_is_routine, vars(part).values()))
+    """Whether a model or cost term is safeswarm's own, with all that it holds. Our tests hold those to the kernels."""
+    if isinstance(part, tuple):
+        return all(map(is_built_in, part))
+    if type(part) in _PLAIN:
+        return True
+    return bool(_OURS.match(type(part).__module__)) and all(map(is_built_in, getattr(part, "__dict__", {}).values()))
 
 
 class Watch:
@@ -110,7 +114,7 @@ class _Search:
 
     def _visit_function(self, function: FunctionType) -> list[Any]:
         """A library's function may be a decorator, with the user's in its closure."""
-        found = [function.__closure__, function.__defaults__, function.__kwdefaults__, vars(function)]
+        found: list[Any] = [function.__closure__, function.__defaults__, function.__kwdefaults__, vars(function)]
         if not _is_library(function.__globals__.get("__name__", "")):
             names = set(_names_in(function.__code__))
             self.holders.append(function)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 
-from safeswarm.controllers import Goal
+from safeswarm.controllers import BarrierStates, Goal
 from safeswarm.envs import UAV
 from safeswarm.envs.tracing.watch import Watch, is_built_in
 
@@ -111,4 +111,5 @@ def test_what_changes_no_value_is_no_change():
 def test_only_our_own_classes_are_built_in():
     made, patched = type("Made", (UAV,), {}), Goal()
     patched.running = lambda step: 0.0
-    assert [is_built_in(part) for part in (UAV(), Goal(), made(), patched)] == [True, True, False, False]
+    assert all(map(is_built_in, (UAV(noise=(0.1, 0.2)), Goal(), BarrierStates())))
+    assert not any(map(is_built_in, (made(), patched)))

@@ -105,6 +105,8 @@ def plugins(cost: str, model: str) -> Iterator[Row]:
     for plant in ("model", "crazyflie"):
         contenders["plant", plant] = measures.closed_loop("bas_mppi", "forest_3d", [f"env.plant={plant}"], 16)
     yield from ((*key, value, "µs") for key, value in measures.side_by_side(contenders).items())
+    for name in ("own UAV", "own cost"):
+        yield "audits", name, measures.audit_share(contenders["bas_mppi x 1", name]), "share"
 
 
 def start_up(cost: str, model: str, baseline: Path | None, city: Path | None) -> Iterator[Row]:
@@ -164,6 +166,7 @@ def ratios(table: pd.Series) -> Iterator[tuple[str, float, str, float]]:
     )
     for group, own in itertools.product(table.filter(like=" x ").index.unique(0), ("own UAV", "own cost")):
         yield f"{own} / built in, {group}", table[group, own] / table[group, "built in"], "<=", 1.3
+    yield "the audits' share of a flight", table["audits"].max(), "<=", 0.03
     for group in table.filter(like="in 3D").index.unique(0):
         yield f"tilting / point mass, {group}", table[group, "tilting"] / table[group, "point mass"], "<=", 2.5
     yield "crazyflie / point mass, bas_mppi", table["plant", "crazyflie"] / table["plant", "model"], "<=", 3

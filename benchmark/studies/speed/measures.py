@@ -14,6 +14,7 @@ from ....controllers import CBF, BarrierStates, Cohesion, Goal
 from ....controllers.sampling import constraints
 from ....controllers.sampling.backends import eager
 from ....envs import UAV, Env, Simulator
+from ....envs.tracing.checks import Schedule
 from ... import machine
 from ...api import make_job
 from ...episodes import fly
@@ -54,8 +55,8 @@ def timed(call: Callable[[], object], scale: float, torch_threads: int = 1) -> M
 
 
 def per_agent_step(job: Job, scale: float) -> Measure:
-    """Seconds of a whole closed loop, set-up and simulator included, for each step of an agent that is still flying,
-    times `scale`.
+    """Seconds of a whole closed loop, with set-up, simulator and audits, for each step of an agent that is still
+    flying, times `scale`.
     """
     episodes = list(job.episodes)
     # Every repeat flies the same episodes, so one recording tells how many steps the agents take.
@@ -63,9 +64,18 @@ def per_agent_step(job: Job, scale: float) -> Measure:
 
     def measure() -> float:
         with machine.share_of_cores(None, for_torch=job.backend != "fused"):
-            return scale * fly(job.controller, job.env, 0, episodes).seconds / flown
+            before, seconds = Schedule.spent, fly(job.controller, job.env, 0, episodes).seconds
+        return scale * (seconds + Schedule.spent - before) / flown
 
     return measure
+
+
+def audit_share(measure: Measure, seconds: float = 5.0) -> float:
+    """The share of the time that goes to comparing compiled code with torch, while a measure is repeated."""
+    began, before = time.perf_counter(), Schedule.spent
+    while time.perf_counter() - began < seconds:
+        measure()
+    return (Schedule.spent - before) / (time.perf_counter() - began)
 
 
 def closed_loop(controller: str, env: str, keys: Sequence[str], episodes: int) -> Measure:

@@ -74,8 +74,8 @@ class Audit:
         reference = TorchBackend(self._task, self._dynamics, graphs.terms, self._table, fields, torch.device("cpu"))
         try:
             theirs = reference.path_values(settings, problem)
-        except (IndexError, RuntimeError, ValueError, AssertionError) as error:
-            return f"torch raises {type(error).__name__}"
+        except (IndexError, RuntimeError, ValueError, AssertionError) as failure:
+            return f"torch raises {type(failure).__name__}"
         error = np.abs(ours - theirs) - _TOLERANCE * (np.abs(theirs) + 1)
         for sign in (1, -1):  # where a cost jumps or is steep, torch is as far from itself after a nudge
             if np.count_nonzero(error > 0) > _STRAYS:
