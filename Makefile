@@ -5,18 +5,20 @@ BIN := .venv/bin
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml
+# `make benchmark` needs only the package, without the extras and tools of [dev].
+.venv/installed: EXTRAS := [dev]
+.venv/base .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
+	$(BIN)/pip install --quiet --prefer-binary --editable ".$(EXTRAS)"
+	touch .venv/base $@
 
 # Fills the cache of compiled code ahead of a launch.
 compile: install
 	out=$$(mktemp -d) && trap 'rm -r "$$out"' EXIT && \
 	$(BIN)/safeswarm run -m controller=bas_guard,bas_shield,shield_mppi,dbas_ddp env=corridor,forest_3d env.exit_time=1 episodes=1 out="$$out"
 
-benchmark: install
+benchmark: .venv/base
 	$(BIN)/safeswarm run -m +experiment=paper out=runs/benchmark
 	$(BIN)/safeswarm report runs/benchmark
 

@@ -4,9 +4,27 @@ import sys
 import pytest
 import torch
 
+from safeswarm.benchmark import plugins
 from safeswarm.benchmark.cli import main
 
 torch.set_num_threads(1)  # test workers run side by side
+
+
+def require_built(module):
+    pytest.importorskip(module, reason=f"needs {module}, which is not built for every platform: see pyproject.toml")
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        require_built(*mark.args)
+
+
+@pytest.fixture(scope="module", params=[name for name in plugins.configs("controller") if name != "gcbf"])
+def built_in(request):
+    """The name of each controller but gcbf, which needs weights: see test_outside.py."""
+    if request.param == "orca":
+        require_built("pyrvo")
+    return request.param
 
 
 @pytest.fixture

@@ -32,8 +32,9 @@ def test_the_pettingzoo_loop():
     assert all(names["truncations"].values()) and names["infos"] and not names["env"].agents
 
 
+@pytest.mark.needs("supersuit")
 def test_supersuit_runs_on_when_agents_finish_apart():
-    names = program("SuperSuit", "pettingzoo", "supersuit")
+    names = program("SuperSuit", "pettingzoo")
     env, ends, bonuses = names["vector"], [], []
     seen = env.reset()[0]
     assert len(np.unique(seen, axis=0)) == 12

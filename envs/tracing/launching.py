@@ -69,8 +69,8 @@ def require_warp(device: torch.device) -> None:
         )
     if not warp.is_cuda_available():
         raise InputError(
-            f"torch finds a GPU, but Warp {warp.__version__} does not. The NVIDIA driver may be too old for it: update "
-            "that, or use device=cpu or backend=torch"
+            f"torch finds a GPU, but Warp {warp.__version__} does not. The NVIDIA driver may be older than CUDA 13: "
+            "update it, install a +cu12 wheel from github.com/NVIDIA/warp/releases, or use device=cpu or backend=torch"
         )
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 import torch
 
-from safeswarm.benchmark import plugins
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.commands.check import examine
 from safeswarm.benchmark.config import Composer
@@ -110,9 +109,8 @@ def test_the_adapters_keep_careless_code_within_the_rules():
     assert policy.training
 
 
-@pytest.mark.parametrize("name", [name for name in plugins.configs("controller") if name != "gcbf"])
-def test_every_built_in_passes(name):
-    config = Composer().compose([f"controller={name}"])["controller"]
+def test_every_built_in_passes(built_in):
+    config = Composer().compose([f"controller={built_in}"])["controller"]
     config |= {key: value for key, value in {"samples": 16, "horizon": 8}.items() if key in config}
     assert {verdict.status for verdict in examine(lambda: build_controller(config), ENV, steps=3)} == {"ok"}
 

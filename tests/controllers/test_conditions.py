@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from safeswarm.benchmark import plugins, run
+from safeswarm.benchmark import run
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.episodes import fly
 from safeswarm.benchmark.hearing import eavesdropping
@@ -31,13 +31,14 @@ MEETING = {
 LATE = Env(**MEETING, radio={"delay": 0.3, "loss": 0.2}, delay=0.1, wind=(0.1, 0))
 
 
-@pytest.mark.parametrize(
-    ("name", "keys"),
-    [(name, []) for name in plugins.configs("controller") if name != "gcbf"]
-    + [("bas_shield", ["+filter=[delay_predictor,wind_offset]"])],
-)
-def test_no_built_in_controller_uses_what_it_has_not_heard(name, keys):
-    assert not eavesdropping(make_job(name, LATE, keys).controller, LATE, 0)
+def test_no_built_in_controller_uses_what_it_has_not_heard(built_in):
+    assert not eavesdropping(make_job(built_in, LATE).controller, LATE, 0)
+
+
+def test_the_delay_and_wind_filters_use_only_what_was_heard():
+    assert not eavesdropping(
+        make_job("bas_shield", LATE, ["+filter=[delay_predictor,wind_offset]"]).controller, LATE, 0
+    )
 
 
 @dataclass

@@ -16,14 +16,13 @@ from safeswarm.benchmark.episodes import fly
 from safeswarm.benchmark.parts import build_controller
 from safeswarm.envs import Env, Generator, PointMass, Simulator
 
-NAMES = [name for name in plugins.configs("controller") if name != "gcbf"]  # it needs weights: see test_outside.py
 ONE = [{"start": [-6, 1], "goal": [6, 0]}]
 
 
-@pytest.fixture(scope="module", params=NAMES)
-def make(request):
+@pytest.fixture(scope="module")
+def make(built_in):
     """Makes this controller afresh, with few samples."""
-    config = make_job(request.param, "paper_simple").config["controller"]
+    config = make_job(built_in, "paper_simple").config["controller"]
     config |= {key: value for key, value in {"samples": 64, "horizon": 8, "temperature": 50}.items() if key in config}
 
     def fresh(env, backend="fused"):
@@ -41,8 +40,13 @@ def short_envs():
 
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
-def test_runs_on_every_family(make, backend, short_envs):
+@pytest.mark.parametrize("dim", [2, 3])
+def test_runs_on_every_family(built_in, make, backend, dim, short_envs):
+    if (built_in, dim) == ("orca", 3):
+        pytest.importorskip("rvo23d", reason="needs rvo23d, which is not built for every platform: see pyproject.toml")
     for name, env in short_envs.items():
+        if env.template.model.dim != dim:
+            continue
         rows = fly(make(env, backend), env, 0, [0]).rows
         assert not rows.controller_failed.any(), name
         assert (rows.steps == 2).all(), name
