@@ -107,11 +107,27 @@ class NMPC(Controller):
         things = near.rows[:, 1:, :, [*range(dim), *range(3, 3 + dim), *range(6, 6 + dim), 9]]
         parts = (start, self._reference(who, path), things, np.isfinite(near.gap[:, 1:]))
         given = np.concatenate([part.reshape(len(who), -1) for part in parts], 1)
-        # CasADi maps a function over the columns of its arguments.
-        plan, miss = (part.full().T for part in self._solve(guess.T, given.T))
+        plan, miss = self._solve_each(guess, given)
         sound = np.isfinite(plan).all(1)
         plan = np.where(sound[:, None], plan, guess).reshape(len(who), self.horizon, -1)
         return plan, ~(sound & (miss[:, 0] * self._length <= _TOLERANCE * task.units.length))
+
+    def _solve_each(self, guess: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The plans [B, H·P] and their misses [B, 1]; NaN for an agent whose problem or Jacobian is not finite.
+
+        One such agent makes CasADi's call for all of them raise, so the call is halved until that agent stands alone.
+        """
+        try:
+            plan, miss = self._solve(guess.T, given.T)  # CasADi maps a function over the columns of its arguments
+        except RuntimeError as error:
+            if "Evaluation failed" not in str(error):  # a signal arrives as a RuntimeError too
+                raise
+        else:
+            return plan.full().T, miss.full().T
+        if len(guess) == 1:
+            return np.full_like(guess, math.nan), np.full((1, 1), math.nan)
+        plans, misses = zip(*map(self._solve_each, np.array_split(guess, 2), np.array_split(given, 2)), strict=True)
+        return np.concatenate(plans), np.concatenate(misses)
 
     def _reference(self, who: np.ndarray, path: np.ndarray) -> np.ndarray:
         """[B, H, D]: each later point of paths [B, H + 1, D], moved down the guide by how far it lags behind `speed`.

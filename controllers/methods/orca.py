@@ -1,24 +1,32 @@
 """Optimal reciprocal collision avoidance (van den Berg, Guy, Lin and Manocha, 2011), solved by the RVO2 library."""
 
+import functools
 import math
+import threading
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
 from pydantic import Field
+from torch import Tensor
 
-from ...envs import Model, NotApplicable, Observation, Task
+from ...envs import InputError, Model, NotApplicable, Observation, Task
 from ...envs.checked import NonNegative, Positive
 from ...envs.extras import require
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener
 from .closest import closest
-from .tracker import Tracker
+from .tracker import Tracker, _norm
 from .world import World, obstacle_rows, world_of
 
-_BINDINGS = {2: "pyrvo", 3: "rvo23d"}
+# The module for each dimension, and what to do where pyproject.toml's markers leave its package out.
+_BINDINGS = {
+    2: ("pyrvo", "on ARM Linux or from Python 3.14, where `pip install pyrvo` builds it with a C++ compiler"),
+    3: ("rvo23d", "on macOS, on ARM or from Python 3.14, for which jt-pyrvo23d is not built; 2D scenes do not need it"),
+}
+_HEAD_ON = 1e-3  # below this, the square that RVO2-3D takes a root of is lost in the rounding of float32
 _MOST = 16  # obstacles that one agent considers: the nearest
 _SIDES = 12  # of the polygon around a circle
 _FLAT = 200.0  # length units, the radius of the ball that stands for a wall
@@ -35,7 +43,8 @@ class ORCA(Tracker):
     the obstacles near it. The tracker follows the velocity that RVO2 gives it.
 
     RVO2 leaves half of each avoidance to the other body. One that will not take its half is shown with twice its
-    offset, reach and relative velocity, which doubles the avoidance exactly.
+    offset, reach and relative velocity, which doubles the avoidance exactly. An agent for which RVO2 gives no finite
+    velocity keeps its preferred one, and that is counted in `qp_failures`.
     """
 
     outside: ClassVar[str] = "RVO2"
@@ -49,7 +58,7 @@ class ORCA(Tracker):
     veer: Annotated[float, Field(ge=0, le=1.5)] = 0.2  # rad to the right with an agent ahead, which breaks symmetry
 
     def place(self, model: Model, device: torch.device, backend: str) -> str:
-        require(_BINDINGS[model.dim], "orca")
+        _library(model.dim)
         return Controller.place(self, model, device, backend)
 
     def reset(self, task: Task) -> None:
@@ -62,6 +71,10 @@ class ORCA(Tracker):
         self._top = min(max(self.speed, 1) * task.units.speed, task.model.top_speed) / self._speed_unit
         self._body = task.model.radius / task.units.length + self.margin
         self._horizons = [max(h, task.dt / task.units.time) for h in (self.time_horizon, self.obstacle_horizon)]
+        self._failures = np.zeros(task.goal.shape[:2], np.int64)
+
+    def counters(self) -> dict[str, Tensor]:
+        return {"qp_failures": torch.from_numpy(self._failures.sum(1))}
 
     def _avoid(self, obs: Observation, direction: np.ndarray, speed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         task, active, heard = self.task, obs.active.numpy(), self._listener(obs)
@@ -72,12 +85,17 @@ class ORCA(Tracker):
         polygons, obstacles = self._obstacles(world, position, velocity)
         preferred = self._veered(direction, speed / self._speed_unit, agents, yields)
 
-        library, solve = require(_BINDINGS[world.dim], "orca"), self._in_plane if world.dim == 2 else self._in_space
-        balls = (each[np.isfinite(each[:, -1])].tolist() for each in np.concatenate([agents, obstacles], 1))
-        problems = zip(velocity.tolist(), preferred.tolist(), balls, polygons, strict=True)
+        balls = np.concatenate([agents, obstacles], 1)
+        if world.dim == 3:
+            self._replace_head_on(balls, velocity)
+
+        library, solve = _library(world.dim), self._in_plane if world.dim == 2 else self._in_space
+        present = (each[np.isfinite(each[:, -1])].tolist() for each in balls)
+        problems = zip(velocity.tolist(), preferred.tolist(), present, polygons, strict=True)
         chosen = np.array([solve(library, *problem) for problem in problems])
-        # RVO2 divides by zero for two bodies at one place and velocity.
-        chosen = np.where(np.isfinite(chosen).all(1, keepdims=True), chosen, preferred)
+        sound = np.isfinite(chosen).all(1)  # RVO2 divides by zero for two bodies at one place and velocity
+        self._failures[active] += ~sound
+        chosen = np.where(sound[:, None], chosen, preferred)
         size = np.linalg.norm(chosen, axis=1, keepdims=True)
         return np.where(size > 1e-6, chosen / np.maximum(size, 1e-6), direction), size * self._speed_unit
 
@@ -125,8 +143,37 @@ class ORCA(Tracker):
         along = (offset * direction[:, None]).sum(-1)
         aside = np.linalg.norm(offset - along[..., None] * direction[:, None], axis=-1)
         ahead = yields & (along > 0) & (along < speed * self._horizons[0]) & (aside < agents[..., -1] + self._body)
-        turned = (direction[:, 0] + 1j * direction[:, 1]) * np.exp(-1j * self.veer * ahead.any(1))
-        return speed * np.column_stack([turned.real, turned.imag, direction[:, 2:]])
+        angle = self.veer * ahead.any(1)
+        turned = (direction[:, 0] + 1j * direction[:, 1]) * np.exp(-1j * angle)
+        veered = np.column_stack([turned.real, turned.imag, direction[:, 2:]])
+        if direction.shape[1] == 3:
+            tilted = np.cos(angle)[:, None] * direction + np.sin(angle)[:, None] * _right_of(direction)
+            veered = np.where(_vertical(direction), tilted, veered)
+        return speed * veered
+
+    def _replace_head_on(self, balls: np.ndarray, velocity: np.ndarray) -> None:
+        """RVO2-3D finds no nearest side of a ball's cone from on its axis, and drops the ball. So each such one of
+        `balls` [B, C, 7] is replaced by a ball beside the agent, which bars the same velocities as that side does.
+        """
+        horizon, closing = self._horizons[0], velocity[:, None] - balls[..., 3:6]
+        with np.errstate(divide="ignore", invalid="ignore"):  # what is absent or overlaps has no cone
+            distance = _norm(balls[..., :3])
+            axis, sine = balls[..., :3] / distance, (balls[..., 6:] + self._body) / distance
+            along, cosine = (closing * axis).sum(-1, keepdims=True), np.sqrt(1 - sine**2)
+            across = closing - along * axis
+            # Short of the centre of the cone's cap, the cap is nearest, and RVO2 copes.
+            past_cap = (along - (1 - 1e-6) * distance / horizon) * cosine + _norm(across) * sine >= 0
+            lost = (past_cap & (_norm(across) * sine < _HEAD_ON * along * cosine))[..., 0]
+        if not lost.any():
+            return
+        axis, across, along, closing = axis[lost], across[lost], along[lost], closing[lost]
+        side = np.where(_norm(across) > 1e-9 * along, across, _right_of(axis))
+        normal = cosine[lost] * side / _norm(side) - sine[lost] * axis
+        # The new ball is met at its cap. Its gap allows a speed toward it, which its own approach uses up.
+        reach = gap = 2 * horizon * _norm(closing)
+        approach = gap / horizon - (closing * normal).sum(-1, keepdims=True)
+        moves = velocity[lost.nonzero()[0]] + approach * normal
+        balls[lost] = np.concatenate([-(reach + gap) * normal, moves, reach - self._body], -1)
 
     def _in_plane(self, library: Any, velocity: list, preferred: list, balls: list, polygons: list) -> tuple:
         simulator = library.RVOSimulator()
@@ -142,11 +189,44 @@ class ORCA(Tracker):
         return simulator.get_agent_velocity(0).to_tuple()
 
     def _in_space(self, library: Any, velocity: list, preferred: list, balls: list, polygons: list) -> tuple:
-        dt, horizon = self.task.dt / self.task.units.time, self._horizons[0]
-        simulator = library.PyRVOSimulator(dt, 0, 0, 1, 0, 0, (0, 0, 0))
-        simulator.addAgent((0, 0, 0), 1e9, len(balls), horizon, self._body, self._top, tuple(velocity))
+        simulator = _simulator_in_space(library, len(balls), threading.get_ident())
+        simulator.setTimeStep(self.task.dt / self.task.units.time)
+        simulator.setAgentTimeHorizon(0, self._horizons[0])
+        simulator.setAgentMaxSpeed(0, self._top)
         simulator.setAgentPrefVelocity(0, tuple(preferred))
-        for ball in balls:
-            simulator.addAgent(tuple(ball[:3]), 0, 0, 1, ball[6], 0, tuple(ball[3:6]))
+        for index, ball in enumerate([[0, 0, 0, *velocity, self._body], *balls]):
+            simulator.setAgentPosition(index, tuple(ball[:3]))
+            simulator.setAgentVelocity(index, tuple(ball[3:6]))
+            simulator.setAgentRadius(index, ball[6])
         simulator.doStep()
         return simulator.getAgentVelocity(0)
+
+
+def _library(dim: int) -> Any:
+    """RVO2's bindings for this many dimensions."""
+    module, where = _BINDINGS[dim]
+    try:
+        return require(module, "orca")
+    except InputError as error:
+        raise InputError(f"{error}. That leaves it out {where}") from None
+
+
+@functools.cache
+def _simulator_in_space(library: Any, balls: int, thread: int) -> Any:
+    """An agent and the balls that it sees. RVO2-3D's bindings never free a simulator, so a thread reuses its own."""
+    simulator = library.PyRVOSimulator(1, 0, 0, 1, 0, 0, (0, 0, 0))
+    for _ in range(1 + balls):
+        simulator.addAgent((0, 0, 0), 0, 0, 1, 0, 0, (0, 0, 0))
+    simulator.setAgentNeighborDist(0, 1e9)
+    simulator.setAgentMaxNeighbors(0, balls)
+    return simulator
+
+
+def _vertical(direction: np.ndarray) -> np.ndarray:
+    """bool [B, 1]: which unit directions [B, 3] have no heading."""
+    return _norm(direction[:, :2]) < 1e-6
+
+
+def _right_of(direction: np.ndarray) -> np.ndarray:
+    """Level vectors [B, 3] across unit directions [B, 3]. Opposite directions get opposite ones, so two agents part."""
+    return np.cross(direction, np.where(_vertical(direction), [1, 0, 0], [0, 0, 1]))

@@ -3,6 +3,7 @@
 import math
 import os
 import pickle
+import signal
 import sys
 from dataclasses import dataclass, replace
 
@@ -27,6 +28,8 @@ from safeswarm.envs.tracing import rows
 from safeswarm.envs.tracing.casadi import expressions
 
 UNITS = {"length_unit": 0.25, "speed_unit": 1.0}  # the time unit is then a second
+IN_PLANE, IN_SPACE = pytest.mark.needs("pyrvo"), pytest.mark.needs("rvo23d")
+DRONE = {"type": "point_mass_3d", "radius": 0.2}
 
 
 def first_control(controller, env):
@@ -48,7 +51,7 @@ class Jerky(Model):
         return 3 * torch.eye(6, dtype=x.dtype)[:, 4:].expand(*x.shape, 2)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [pytest.param(2, marks=IN_PLANE), pytest.param(3, marks=IN_SPACE)])
 @pytest.mark.parametrize(("other", "horizon", "share"), [("agent", 4, 0.5), ("mover", 4, 1), ("box", 2, 1)])
 def test_orca_takes_its_share_of_the_avoidance(dim, other, horizon, share):
     """Head on, the closing speed may be at most the gap over the horizon."""
@@ -69,16 +72,70 @@ def test_orca_takes_its_share_of_the_avoidance(dim, other, horizon, share):
     assert control[0] == pytest.approx(at(share * (gap / horizon - 0.3 - coming)), abs=1e-4)
 
 
-@pytest.mark.parametrize(("name", "env"), [("orca", "swap"), ("orca", "forest"), ("nmpc", "trap")])
+@IN_SPACE
+@pytest.mark.parametrize("axis", [(0, 0, 1), (1, 0, 0), (2 / 7, -3 / 7, 6 / 7)])
+@pytest.mark.parametrize(("distance", "aside"), [(2, 0), (3, 1e-5), (2, 0.01), (30, 0), (30, 0.01)])
+def test_orca_in_space_leaves_the_cone_of_a_neighbour_that_is_head_on(axis, distance, aside):
+    """Each takes half of the shortest way out of the cone, so the two then just graze."""
+    axis = np.array(axis)
+    velocity = axis + aside * np.cross(axis, [0, 1, 0])
+    ends = [(0 * axis, velocity), (distance * axis, -velocity)]
+    agents = [{"start": [*p, *v], "goal": [*(p + 99 * v)]} for p, v in ends]
+    speed = np.linalg.norm(velocity)
+    orca = ORCA(speed=speed, time_horizon=20, margin=0, pair_margin=0, veer=0, gain=1, guide=False)
+    first, second = first_control(orca, Env(agents=agents, model=DRONE, **UNITS))
+    closing = 2 * velocity + first - second
+    assert distance * np.linalg.norm(np.cross(axis, closing)) / np.linalg.norm(closing) == pytest.approx(0.4, rel=0.02)
+    assert first == pytest.approx(-second, abs=1e-5)
+    assert np.linalg.norm(first) <= 0.4 / distance + 1e-4
+
+
+@IN_SPACE
+@pytest.mark.parametrize("speed", [0, 2])
+def test_orca_swaps_two_drones_that_are_one_above_the_other(speed):
+    agents = [{"start": [0, 0, z, 0, 0, v], "goal": [0, 0, 3 - z]} for z, v in ((0, speed), (3, -speed))]
+    env = Env(agents=agents, model=DRONE | {"speed_limit": 2, "control_limit": 4})
+    assert fly(ORCA(), env, 0, [0]).rows.success.all()
+
+
+@IN_SPACE
+def test_orca_reuses_the_simulators_that_are_never_freed(monkeypatch):
+    import rvo23d
+
+    agents = [{"start": [0, y, 0], "goal": [5, -y, 1]} for y in (-1, 0, 1)]
+    env, other = (Env(agents=agents, model=DRONE | {"radius": r}, exit_time=2, dt=r / 2) for r in (0.2, 0.1))
+    first = fly(ORCA(), env, 0, [0], [0]).recording["state"]
+    monkeypatch.delattr(rvo23d, "PyRVOSimulator")
+    fly(ORCA(time_horizon=1, speed=2), other, 0, [0])
+    assert (fly(ORCA(), env, 0, [0], [0]).recording["state"] == first).all()
+
+
+@IN_PLANE
+def test_orca_counts_a_velocity_that_is_not_finite_and_spares_the_others(monkeypatch):
+    agents = [{"start": [0, y], "goal": [x, y]} for x, y in ((5, 0), (-5, 9))]
+    env, solve = Env(agents=agents, model=PointMass(radius=0.2), exit_time=0.3, **UNITS), ORCA._in_plane
+    sound = fly(ORCA(), env, 0, [0], [0])
+    monkeypatch.setattr(ORCA, "_in_plane", lambda *given: (math.nan, 0) if given[3][0] < 0 else solve(*given))
+    broken = fly(ORCA(), env, 0, [0], [0])
+    assert (sound.rows.qp_failures[0], broken.rows.qp_failures[0]) == (0, 3)
+    assert broken.recording["state"] == pytest.approx(sound.recording["state"], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "env"), [*(pytest.param("orca", env, marks=IN_PLANE) for env in ("swap", "forest")), ("nmpc", "trap")]
+)
 def test_they_fly_a_scene(name, env):
     assert run(name, env, seed=1000, episodes=2).success.all()
 
 
-@pytest.mark.parametrize(("name", "module"), [("orca", "pyrvo"), ("nmpc", "casadi")])
-def test_a_missing_extra_is_named(monkeypatch, name, module):
+@pytest.mark.parametrize(
+    ("name", "env", "module", "more"),
+    [("orca", "swap", "pyrvo", "ARM Linux"), ("orca", "forest_3d", "rvo23d", "macOS"), ("nmpc", "swap", "casadi", "")],
+)
+def test_a_missing_extra_is_named(monkeypatch, name, env, module, more):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf"safeswarm\[{name}\]"):
-        run(name, "swap")
+    with pytest.raises(InputError, match=rf"needs {module} .*safeswarm\[{name}\].*{more}"):
+        run(name, env)
 
 
 def test_nmpc_flies_a_users_model_that_orca_cannot():
@@ -86,7 +143,7 @@ def test_nmpc_flies_a_users_model_that_orca_cannot():
     env = Env(model=Jerky(radius=0.2, control_limit=3), **scene, **UNITS)
     assert fly(NMPC(), env, 0, [0]).rows.success.all()
     with pytest.raises(NotApplicable, match="order 3"):
-        run(ORCA(), env)
+        first_control(ORCA(), env)
 
 
 def test_nmpc_is_not_for_a_model_without_a_graph():
@@ -140,6 +197,47 @@ def test_nmpc_counts_the_solves_that_fail():
     slow, fast = (fly(NMPC(), toward_a_wall(speed), 0, [0]).rows for speed in (0.1, 3.0))
     assert (slow.qp_failures[0], fast.qp_failures[0]) == (0, fast.steps[0])
     assert fast.collided[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fenced(PointMass):
+    """Its equations hold only up to x = 1000 m."""
+
+    def rate(self, x, u):
+        return torch.cat([x[..., 2:], u + 1e-3 * (1000 - x[..., :1]).sqrt()], -1)
+
+
+def test_a_nan_in_one_solve_of_nmpc_is_counted_and_changes_no_other():
+    def flown(x):
+        agents = [{"start": [start, y, 1, 0], "goal": [start + 5, y]} for start, y in ((990, 0), (x, 9), (990, 1))]
+        world = {"obstacles": [{"center": [992, 0.2], "radius": 0.3}], "bounds": {"min": [985, -5], "max": [1010, 15]}}
+        env = Env(agents=agents, model=Fenced(radius=0.2), exit_time=0.5, **world, **UNITS)
+        return fly(NMPC(horizon=4), env, 0, [0, 1], [0, 1])
+
+    sound, broken = flown(990), flown(999.4)  # the second agent's plan then ends beyond the fence
+    assert (sound.rows.qp_failures.tolist(), broken.rows.qp_failures.tolist()) == ([0, 0], [5, 5])
+    assert not broken.rows.controller_failed.any()
+    assert (broken.recording["state"][:, :, ::2] == sound.recording["state"][:, :, ::2]).all()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer that sends signals")
+def test_nmpc_does_not_take_an_interruption_for_a_failed_solve():
+    nmpc, simulator = NMPC(), Simulator(toward_a_wall(0.1), 0, range(300))
+    nmpc.reset(simulator.task())
+    solve, before = nmpc._solve, signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+
+    def interrupted(*columns):
+        nmpc._solve = solve
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.01)
+        while True:
+            solve(*columns)
+
+    nmpc._solve = interrupted
+    try:
+        with pytest.raises((KeyboardInterrupt, RuntimeError, SystemError)):
+            nmpc.act(simulator.observe())
+    finally:
+        signal.signal(signal.SIGVTALRM, before)
 
 
 @pytest.fixture(scope="module")
@@ -241,6 +339,7 @@ def test_the_arena_is_gcbfs():
         Env(Arena(agents=40, side=0.5))
 
 
+@IN_PLANE
 def test_the_arena_study_measures_and_resumes(made_up, tmp_path, monkeypatch):
     small = study.Setting(3, 1, 0, 2)
     for name, value in {"THEIRS": {small: (5, 100.0, 50.0)}, "COMPARED": (small,), "PATIENCE": 3.0}.items():
