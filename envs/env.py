@@ -115,10 +115,9 @@ class Env:
         try:
             return Scene(**fields)
         except InputError as error:
-            if not hasattr(self.generator, "path"):
-                raise
-            hint = "; env.model.radius sets a smaller body" if "body" in str(error) else ""
-            raise InputError(f"{getattr(self.generator, 'path', '')}: {error}{hint}") from None
+            place = f"{self.generator.path}: " if self.generator and hasattr(self.generator, "path") else ""
+            drawn = f" (in episode {episode} of seed {seed})" if self.generator and self.generator.random else ""
+            raise InputError(f"{place}{error}{drawn if 'env.model.radius' in str(error) else ''}") from None
 
 
 def _without_nulls(settings: Mapping[str, Any]) -> dict[str, Any]:

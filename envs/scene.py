@@ -1,9 +1,10 @@
 """One episode's world, as users write it and as generators and importers make it. Units are SI."""
 
+import decimal
 import functools
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -221,6 +222,15 @@ class Scene(_Part):
                 raise InputError(f"{key}: {list(pair)} links an agent to itself")
 
     def _check_free_space(self) -> None:
+        if not (misfits := list(self._misfits())):
+            return
+        room, complaint = min(misfits, key=lambda misfit: misfit[0])
+        if room >= 0:
+            complaint += f"; the largest body that fits has env.model.radius={rounded_down(room):g}"
+        raise InputError(complaint)
+
+    def _misfits(self) -> Iterator[tuple[float, str]]:
+        """The worst overlap of each kind: the radius that has room there (m, negative if none has), and a complaint."""
         radius, starts = self.model.radius, np.ascontiguousarray(self.starts[:, : self.model.dim])
         everything = np.arange(len(self.rows))
         # A moving obstacle may pass over a goal.
@@ -229,16 +239,16 @@ class Scene(_Part):
             ("goal", self.goals, everything[geometry.static(self.rows)]),
         ):
             distance, index = geometry.nearest_obstacle(points, self.rows[among])
-            if (i := _deepest(distance - radius, points)) is not None:
-                where = f"puts the body (radius {radius:g} m) inside" if radius else "is inside"
-                raise InputError(f"agents.{i}.{key}: {points[i].tolist()} {where} obstacle {among[index[i]]}")
-            if (i := _deepest(geometry.wall_distance(points, self.walls) - radius, points)) is not None:
-                raise InputError(f"agents.{i}.{key}: {points[i].tolist()} puts the body outside the bounds")
+            for i, room in _tightest(distance, radius, points):
+                where = f"puts the body (radius {radius:g} m) inside" if room >= 0 else "is inside"
+                yield room, f"agents.{i}.{key}: {points[i].tolist()} {where} obstacle {among[index[i]]}"
+            for i, room in _tightest(geometry.wall_distance(points, self.walls), radius, points):
+                yield room, f"agents.{i}.{key}: {points[i].tolist()} puts the body outside the bounds"
         if self.separation and radius and len(starts) > 1:
             distance, index = KDTree(starts).query(starts, k=2)
-            if (i := _deepest(distance[:, 1] - 2 * radius, starts)) is not None:
+            for i, room in _tightest(distance[:, 1], 2 * radius, starts):
                 first, second = sorted(index[i])
-                raise InputError(f"agents.{second}.start: the body overlaps that of agent {first}")
+                yield room / 2, f"agents.{second}.start: the body overlaps that of agent {first}"
 
     def _check_speeds(self) -> None:
         dim, limit = self.model.dim, self.model.top_speed
@@ -257,11 +267,22 @@ class Scene(_Part):
             )
 
 
-def _deepest(clearance: np.ndarray, points: np.ndarray) -> int | None:
-    """Which of the bodies at points [Q, D] overlaps most by its clearance [Q]; None if they at most touch."""
+def overlaps(clearance: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """bool [Q]: which of the bodies at points [Q, D] more than touch, by their clearance [Q] in metres."""
     # Half of what the referee allows, so that a start which passes here is never a collision there.
-    overlaps = np.flatnonzero(clearance < -geometry.rounding(np.abs(points).max(1)) / 2)
-    return int(overlaps[clearance[overlaps].argmin()]) if len(overlaps) else None
+    return clearance < -geometry.rounding(np.abs(points).max(1)) / 2
+
+
+def _tightest(distance: np.ndarray, needed: float, points: np.ndarray) -> Iterator[tuple[int, float]]:
+    """The point of [Q, D] whose distance [Q] falls most short of `needed`, if any does, and that distance."""
+    if len(short := np.flatnonzero(overlaps(distance - needed, points))):
+        i = int(short[distance[short].argmin()])
+        yield i, float(distance[i] if overlaps(distance, points)[i] else max(distance[i], 0.0))
+
+
+def rounded_down(metres: float) -> float:
+    """A length to three digits, for a message. It exceeds `metres` by no more than what counts as touching."""
+    return float(decimal.Context(3, decimal.ROUND_FLOOR).create_decimal(f"{metres:.10f}"))
 
 
 def make_model(settings: str | Mapping[str, Any]) -> Model:

@@ -22,6 +22,7 @@ _MARKS = {
 }
 XML_COMMENT = re.compile(r"<!--.*?(?:-->|\Z)", re.DOTALL)
 _YAML_COMMENT = re.compile(r"(?<!\S)#.*")
+_FENCE = re.compile(r"(?:\A\s*|^)(```|~~~)", re.MULTILINE)
 _UNREAD = "\U0010fffd"  # a private character, which stands for a byte that is not UTF-8
 
 
@@ -64,7 +65,17 @@ def read_text(path: Path, comment: re.Pattern[str] | None = None) -> str:
         content = comment.sub(lambda match: "\n" * match[0].count("\n"), text) if comment else text
         if _UNREAD in content:
             raise _misencoded(path, content.count("\n", 0, content.index(_UNREAD)) + 1)
+    if text.lstrip().startswith(("```", "~~~")) or text.rstrip().endswith(("\n```", "\n~~~")):
+        _refuse_fence(path, text)
     return text
+
+
+def _refuse_fence(path: Path, text: str) -> None:
+    if fence := _FENCE.search(text):
+        line = text.count("\n", 0, fence.start(1)) + 1
+        raise InputError(
+            f"{path}, line {line}: {fence[1]} is a Markdown code fence; keep only what stands between the fences"
+        )
 
 
 def _misencoded(path: Path, line: int, encoding: str = "utf-8") -> InputError:
@@ -116,6 +127,7 @@ def read_yaml(path: Path) -> Any:
     except InputError:
         raise
     except yaml.MarkedYAMLError as error:
+        _refuse_fence(path, text)
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = _unseen(text, error.problem_mark.line) if error.problem_mark else ""
         raise InputError(f"{path}{line}: {' '.join(filter(None, [error.context, error.problem, hint]))}") from None

@@ -10,7 +10,7 @@ from typing import Any
 from ..checked import unknown
 from ..errors import InputError
 from ..models import Model
-from ..scene import MAX_AGENTS, Scene, make_model
+from ..scene import MAX_AGENTS, MAX_STEPS, Scene, make_model
 
 _SWITCHES = {name for name, field in Scene.model_fields.items() if field.annotation is bool} | {"negate"}
 
@@ -76,9 +76,14 @@ def number(text: str, what: str) -> float:
     return value
 
 
-def top_speed(own: float, model: Model | None) -> float:
-    """The speed that an exit time follows, m/s: the limit of the user's `model` if it has one, else the map's `own`."""
-    return model.top_speed if model and model.top_speed < math.inf else own
+def top_speed(own: float, model: Model) -> float:
+    """m/s: the limit of the `model` that will fly if it has one, else the map's `own`."""
+    return model.top_speed if model.top_speed < math.inf else own
+
+
+def time_for(metres: float, speed: float, least: int) -> int:
+    """An exit time, s: what `metres` take at `speed` m/s, between `least` and the longest episode at 0.1 s a step."""
+    return max(least, math.ceil(min(metres / speed, MAX_STEPS // 10)))
 
 
 def checked(fields: dict[str, Any], model: Model | None) -> dict[str, Any]:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import geometry
 from ..checked import Number, Positive, check, unknown
 from ..errors import InputError
 from ..models import MODELS, Model
-from ..scene import Point
-from .data import entries, mapping, top_speed
+from ..scene import Point, overlaps
+from .data import entries, mapping, time_for, top_speed
 
 SPEED = 0.5  # m/s, the limit of every robot below
 GOAL_RADIUS = 0.2
@@ -59,12 +60,13 @@ def read(content: dict[str, Any], model: Model | None, flown: Callable[[Any], Mo
         raise InputError("robots: the list is empty")
 
     kinds = sorted({check(f"{key}.type", robot["type"], str) for key, robot in robots.items()})
-    body, notes = _body(kinds, model)
+    body, notes = _body(kinds, model, flown)
     moves_in = (model or MODELS[body["type"]]).dim
     if moves_in != dim:
         raise InputError(f"environment: has {dim} dimensions, but the model moves in {moves_in}")
     agents = [_agent(robot, key, dim, model) for key, robot in robots.items()]
-    exit_time = max(60, math.ceil(6 * math.dist(low, high) / top_speed(SPEED, model)))
+    _check_within(agents, low, high)
+    exit_time = time_for(6 * math.dist(low, high), top_speed(SPEED, flown(body)), 60)
     notes.append(
         f"Our choices: steps of 0.1 s, an exit time of {exit_time} s, and arrival within {GOAL_RADIUS} m of the goal, "
         "at any heading and speed. Arrived robots stay in the way."
@@ -89,7 +91,7 @@ def read(content: dict[str, Any], model: Model | None, flown: Callable[[Any], Mo
     }
 
 
-def _body(kinds: list[str], model: Model | None) -> tuple[dict[str, Any], list[str]]:
+def _body(kinds: list[str], model: Model | None, flown: Callable[[Any], Model]) -> tuple[dict[str, Any], list[str]]:
     """The settings of the model for these robot types, and the notes on it."""
     known, names = {_ROBOTS.get(kind) for kind in kinds}, ", ".join(kind[:60] for kind in kinds[:8])
     robot = next(iter(known)) if len(known) == 1 else None
@@ -100,8 +102,9 @@ def _body(kinds: list[str], model: Model | None) -> tuple[dict[str, Any], list[s
                 problem = f"unsupported robot type {names!r} (supported: {', '.join(_ROBOTS)})"
             raise InputError(f"robots: {problem}. To use the map anyway, set env.model.type and env.model.radius")
         radius = model.radius or max((each or _BOX).radius for each in known)
-        note = f"Your model replaces {names}, with a radius of {radius:.3g} m and {top_speed(SPEED, model):g} m/s."
-        return {"type": "unicycle", "radius": radius, "speed_limit": SPEED}, [note]
+        body: dict[str, Any] = {"type": "unicycle", "radius": radius, "speed_limit": SPEED}
+        speed = top_speed(SPEED, flown(body))
+        return body, [f"Your model replaces {names}, with a radius of {radius:.3g} m and {speed:g} m/s."]
     notes = []
     if robot.body:
         notes.append(f"The {robot.body} of {names} becomes its enclosing disc, of radius {robot.radius:.3g} m.")
@@ -124,6 +127,14 @@ def _agent(robot: dict[str, Any], key: str, dim: int, model: Model | None) -> di
     if dim == 2 and len(start) > 2 and robot["type"].startswith(("unicycle", "car")):
         return {"start": start[:2], "heading": start[2], "goal": goal[:2]}
     return {"start": start if model is None or type(model) is own else start[:dim], "goal": goal[:dim]}
+
+
+def _check_within(agents: list[dict[str, Any]], low: np.ndarray, high: np.ndarray) -> None:
+    """The walls follow the body's radius, so no other radius would make room for a centre beyond them."""
+    for end in ("start", "goal"):
+        points = np.array([agent[end][: len(low)] for agent in agents])
+        for i in np.flatnonzero(overlaps(geometry.wall_distance(points, np.array([low, high])), points)):
+            raise InputError(f"robots.{i}.{end}: {points[i].tolist()} is outside the environment's min and max")
 
 
 def _obstacle(item: Any, key: str) -> dict[str, Any]:

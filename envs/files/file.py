@@ -58,7 +58,7 @@ class File(Generator):
         ros.refuse_image(path)
         if suffix in _GRID:
             grid, tasks = (path, self.scen) if suffix == ".map" else (self.map, path)
-            fields = movingai.read(grid, tasks, self.agents, self.cell or 1.0, model)
+            fields = movingai.read(grid, tasks, self.agents, self.cell or 1.0, self._flown(model))
             with naming(path):
                 return checked(fields, model)
         if suffix not in _YAML + _WORLD:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
@@ -13,11 +13,12 @@ from ..errors import InputError
 from ..models import Model
 from ..scene import MAX_AGENTS
 from ..text import read_text
-from .data import naming, number, top_speed
+from .data import naming, number, time_for, top_speed
 from .grid import MAX_SIDE, obstacles, path_lengths
 
 DEFAULT_AGENTS = 8
 _FREE, _BLOCKED = ".GS", "@OTW"  # ground and swamp; out of bounds, trees, and water, which cannot be entered from land
+_MODEL = {"type": "point_mass", "radius": 0.3, "speed_limit": 1.0, "control_limit": 2.0}
 _COLUMNS = ("width", "height", "start x", "start y", "goal x", "goal y", "optimal length")
 
 
@@ -30,8 +31,13 @@ class _Task(NamedTuple):
     length: float
 
 
-def read(grid: Path | None, scen: Path | None, agents: int | None, cell: float, model: Model | None) -> dict[str, Any]:
-    """`Scene` fields from a .map and a .scen, one of which may be left to be found. `cell` is in metres."""
+def read(
+    grid: Path | None, scen: Path | None, agents: int | None, cell: float, flown: Callable[[Any], Model]
+) -> dict[str, Any]:
+    """`Scene` fields from a .map and a .scen, one of which may be left to be found. `cell` is in metres.
+
+    `flown` gives the model that will fly, from the settings of ours.
+    """
     if grid:
         blocked = _read_grid(grid)
         scen = scen or _find_scen(grid)
@@ -44,9 +50,9 @@ def read(grid: Path | None, scen: Path | None, agents: int | None, cell: float, 
     with naming(grid):
         boxes = obstacles(blocked, cell)
     longest, notes = _longest_trip(tasks, blocked)
-    exit_time = max(30, math.ceil(3 * cell * longest / top_speed(1.0, model)))
+    exit_time = time_for(3 * cell * longest, top_speed(1.0, flown(_MODEL)), 30)
     return {
-        "model": {"type": "point_mass", "radius": 0.3, "speed_limit": 1.0, "control_limit": 2.0},
+        "model": _MODEL,
         "agents": [{"start": _centre(task.start, cell), "goal": _centre(task.goal, cell)} for task in tasks],
         "obstacles": boxes,
         "bounds": {"min": (0, 0), "max": (blocked.shape[1] * cell, blocked.shape[0] * cell)},

@@ -1,4 +1,7 @@
-"""ROS map_server maps: a YAML file that names an image, and says where it lies and which shades are free."""
+"""ROS map_server maps: a YAML file that names an image, and says where it lies and which shades are free.
+
+Pixels are read as by nav2 in the current ROS 2 Jazzy.
+"""
 
 import difflib
 import itertools
@@ -21,6 +24,7 @@ from .data import mapping, naming, normalised
 MAX_PIXELS = 8192**2
 _REQUIRED = ("image", "resolution", "origin", "negate", "occupied_thresh", "free_thresh")
 _FORMATS = ("PPM", "PNG", "BMP", "JPEG", "TIFF", "GIF")
+_LUMA = (299, 587, 114)  # thousandths of red, green and blue (Rec. 601)
 _UNKNOWN_GREY = 205  # what map_saver paints unknown cells with
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -65,7 +69,7 @@ def refuse_image(path: Path) -> None:
         return
     beside = sorted(other for other in path.parent.glob("*") if other.suffix.lower() in (".yaml", ".yml"))
     for other in sorted(beside, key=lambda other: other.stem != path.stem):
-        if other.is_file() and path.name.encode() in read_bytes(other, foreign.HEAD):
+        if other.is_file() and os.fsencode(path.name) in read_bytes(other, foreign.HEAD):
             raise InputError(f"{path}: is the image of a ROS map; give the map's YAML file, {other}")
     raise InputError(f"{path}: is an image. For a ROS map, give the YAML file that holds its resolution and origin")
 
@@ -88,7 +92,7 @@ def read(content: dict[str, Any], folder: Path) -> Map:
     with naming("image"):
         image = _find_image(check("", content["image"], str), folder, notes)
         grey, opaque = _read_image(image)
-    free = _free(grey, content, notes) & opaque
+    free = _free(grey, opaque, content, notes)
     if not free.any():
         raise InputError(f"no cell of {image.name} is free; check `negate`, `mode` and `free_thresh`")
     free, first = _cropped(free[::-1], np.zeros(2, int))
@@ -114,7 +118,7 @@ def _find_image(written: str, folder: Path, notes: list[str]) -> Path:
 
 
 def _read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of the colour channels, float32 from 0 to 255, and which pixels are opaque: both [rows, columns]."""
+    """The grey levels, whole numbers from 0 to 255, and which pixels are opaque: both [rows, columns]."""
     from PIL import Image
 
     kind = foreign.kind(read_bytes(path, foreign.HEAD))
@@ -126,8 +130,8 @@ def _read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
             if image.width * image.height > MAX_PIXELS:
                 raise too_large
             if image.mode.startswith("I"):  # 16 bits
-                pixels = np.asarray(image, np.float32)
-                return pixels / 257, pixels != image.info.get("transparency", -1)
+                pixels = np.asarray(image)
+                return pixels // 257, pixels != image.info.get("transparency", -1)
             pixels = np.asarray(image.convert("RGBA"))
     except InputError:
         raise
@@ -135,23 +139,32 @@ def _read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
         raise too_large from None
     except (OSError, ValueError, SyntaxError) as error:
         raise InputError(f"{path}: the image is damaged or cut short ({error})") from None
-    return pixels[..., :3].mean(-1, dtype=np.float32), pixels[..., 3] == 255
+    # nav2's image library rounds the luma to 16 bits, and then cuts that to 8.
+    luma = sum(pixels[..., channel].astype(np.int32) * weight for channel, weight in enumerate(_LUMA))
+    return (257 * luma + 500) // 1000 // 257, pixels[..., 3] == 255
 
 
-def _free(grey: np.ndarray, content: dict[str, Any], notes: list[str]) -> np.ndarray:
+def _free(grey: np.ndarray, opaque: np.ndarray, content: dict[str, Any], notes: list[str]) -> np.ndarray:
     """bool [rows, columns], the pixels to which map_server gives an occupancy of 0."""
     mode = check("mode", str(content.get("mode", "trinary")).strip().lower(), Literal["trinary", "scale", "raw"])
     negate = check("negate", content["negate"], bool)
     low, high = (check(key, content[key], Share) for key in ("free_thresh", "occupied_thresh"))
     if mode == "raw":
-        return grey < 0.5
+        return grey == 0
     if low > high:
         raise InputError(f"free_thresh: {low:g} must not be above occupied_thresh, {high:g}")
-    free = (grey if negate else 255 - grey) / np.full(1, 255.0) < low
-    if mode == "trinary" and not negate and (doubtful := np.count_nonzero(free & (grey == _UNKNOWN_GREY))):
+    # In float32, as in nav2, which decides the grey that lies on a threshold.
+    shade, threshold = grey.astype(np.float32) / 255, np.float32(low)
+    occupancy = shade if negate else 1 - shade
+    free = occupancy <= threshold
+    if mode == "scale":  # between the thresholds, occupancy rises to 100 in whole numbers
+        free |= 100 * (occupancy - threshold) < 0.5 * (high - low)
+    free &= opaque
+    if not negate and (doubtful := np.count_nonzero(free & (grey == _UNKNOWN_GREY))):
+        remedy = "free_thresh: 0.196" if mode == "trinary" else "free_thresh: 0.196 and mode: trinary"
         notes.append(
             f"free_thresh {low:g} frees {doubtful:,} cells of grey {_UNKNOWN_GREY}, which map_saver uses for unknown "
-            "ones. ROS reads them so too; write free_thresh: 0.196 to block them."
+            f"ones. ROS reads them so too; write {remedy} to block them."
         )
     return free
 

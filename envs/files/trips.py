@@ -10,9 +10,9 @@ from scipy import ndimage
 from ..compiling import compiled
 from ..errors import InputError
 from ..models import Model
-from ..scene import MAX_AGENTS
+from ..scene import MAX_AGENTS, rounded_down
 from . import grid
-from .data import top_speed
+from .data import time_for, top_speed
 from .ros import Map
 
 DEFAULT_AGENTS = 4
@@ -36,17 +36,16 @@ class Trips:
             raise InputError(f"the map has 2 dimensions, but the model moves in {model.dim}")
         if agents > MAX_AGENTS:
             raise InputError(f"env.agents: {agents:,} are more than the limit of {MAX_AGENTS:,}")
-        region = _largest_region(world.blocked, _MARGIN * model.radius / world.cell)
         self._world, self._agents, self._shortest = world, agents, 2 * goal_radius
-        self._cells, self._spacing = np.argwhere(region), max(2 * _MARGIN * model.radius / world.cell, 1.0)
-        # Row by row packs tighter than chance does. It decides what fits, so that no later episode can fail.
-        self._packed = _spread(self._cells, region.shape, self._spacing, MAX_AGENTS)
+        clearance = _clearance(world.blocked)
+        region, self._spacing, self._packed = _pack(clearance, _MARGIN * model.radius / world.cell)
         if len(self._packed) < agents:
             raise InputError(
                 f"env.agents: the map has room for {len(self._packed):,} bodies of radius {model.radius:g} m, not "
-                f"{agents:,}; env.model.radius sets a smaller body"
+                f"{agents:,}; {self._smaller_body(clearance, model.radius)}"
             )
-        exit_time = max(30, math.ceil(3 * world.cell * grid.span(~region) / top_speed(1.0, model)))
+        self._cells = np.argwhere(region)
+        exit_time = time_for(3 * world.cell * grid.span(~region), top_speed(1.0, model), 30)
         choices = (
             f"Starts and goals are drawn for each episode, in the {len(self._cells) * world.cell**2:.4g} m² that a "
             "body can reach. Our choices: point masses (radius 0.1 m, 1 m/s, 2 m/s²) that hear their 6 nearest and "
@@ -70,6 +69,22 @@ class Trips:
                 return self._fields | {"agents": [{"start": start, "goal": goal} for start, goal in ends]}
         raise InputError(f"the map is too small for trips of two goal radii, {self._shortest:g} m")
 
+    def _smaller_body(self, clearance: np.ndarray, radius: float) -> str:
+        """Advice for a team that does not fit at `radius` metres: a radius that does, by bisection."""
+        cell = self._world.cell
+
+        def fits(radius: float) -> bool:
+            region, _, packed = _pack(clearance, _MARGIN * radius / cell)
+            # In a region twice as long as the shortest trip, every start has a goal.
+            return len(packed) >= self._agents and cell * np.ptp(np.argwhere(region), 0).max() >= 2 * self._shortest
+
+        if not fits(0.0):
+            return "no smaller body helps"
+        low, high = 0.0, min(radius, cell * clearance.max())
+        while (middle := rounded_down((low + high) / 2)) > low:
+            low, high = (middle, high) if fits(middle) else (low, middle)
+        return f"env.model.radius={low:g} makes room for all"
+
     def _places(self, rng: np.random.Generator) -> np.ndarray:
         """Centres of cells [N, 2], far enough apart for the bodies, m."""
         offered = rng.choice(self._cells, min(len(self._cells), 100 * self._agents), replace=False)
@@ -79,14 +94,23 @@ class Trips:
         return self._world.corner + self._world.cell * (cells[:, ::-1] + 0.5)
 
 
-def _largest_region(blocked: np.ndarray, room: float) -> np.ndarray:
-    """bool [rows, columns]: the most cells that are joined and have `room` cells of clearance at their centres.
+def _clearance(blocked: np.ndarray) -> np.ndarray:
+    """[rows, columns]: at least how many cells the centre of each is from a wall; −1 if it is blocked."""
+    centres = ndimage.distance_transform_edt(np.pad(~blocked, 1))[1:-1, 1:-1]
+    return np.where(blocked, -1.0, np.maximum(centres - math.sqrt(0.5), 0.5))
+
+
+def _pack(clearance: np.ndarray, room: float) -> tuple[np.ndarray, float, np.ndarray]:
+    """For bodies that need `room` cells: the largest region that they can travel through, bool [rows, columns],
+    their spacing in cells, and the cells [C, 2] of as many as fit in it.
 
     Between the centres of two cells that share a side, the clearance is least at an end, so the way is free too.
     """
-    centres = ndimage.distance_transform_edt(np.pad(~blocked, 1))[1:-1, 1:-1]
-    regions, count = ndimage.label(~blocked & (np.maximum(centres - math.sqrt(0.5), 0.5) >= room))
-    return regions == (np.bincount(regions.ravel())[1:].argmax() + 1 if count else -1)
+    regions, count = ndimage.label(clearance >= room)
+    region = regions == (np.bincount(regions.ravel())[1:].argmax() + 1 if count else -1)
+    spacing = max(2 * room, 1.0)
+    # Row by row packs tighter than chance does. It decides what fits, so that no later episode can fail.
+    return region, spacing, _spread(np.argwhere(region), region.shape, spacing, MAX_AGENTS)
 
 
 @compiled

@@ -240,6 +240,71 @@ def test_the_exit_time_follows_the_true_path(tmp_path, length, exit_time):
     assert "No path joins the start and goal of line 2" in load(tmp_path / "u.scen").notes[-1]
 
 
+@pytest.mark.parametrize(
+    ("name", "model", "exit_time"),
+    [
+        (PROBLEM, {"speed_limit": 0.1}, 600),  # six diagonals of 10 m
+        (PROBLEM, {"control_limit": [0.25, 1]}, 240),
+        (PROBLEM, {"speed_limit": 2}, 120),  # the robot's control limit still holds it to 0.5 m/s
+        (PROBLEM, {"speed_limit": 0.8, "control_limit": 1}, 75),
+        (PROBLEM, {"type": "unicycle", "control_limit": 2}, 120),  # and here its speed limit does
+        (PROBLEM, {"speed_limit": 1e-9}, 100_000),
+        (SCEN, {"speed_limit": 0.1}, 223),  # three times 6 + √2 m
+        (MAP, {"speed_limit": 0.1}, 223),
+        (SCEN, {"type": "unicycle", "control_limit": 0.1}, 223),
+        (SCEN, PointMass(speed_limit=0.1), 223),
+        (WORLD, {"speed_limit": 0.1}, 100),  # the challenge's own rule
+    ],
+)
+def test_the_exit_time_follows_the_model_that_flies(name, model, exit_time):
+    scene = load(FIXTURES / name, model=model)
+    assert scene.exit_time == exit_time
+    assert any(f" {exit_time} s" in note for note in scene.notes)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "radius", "largest"),
+    [
+        (PROBLEM, ("[7, 2, 3]", "[1, 2.36, 0]"), None, 0.18),
+        (PROBLEM, ("[7, 2, 3]", "[1, 2.36, 0]", "[7, 4, 0]", "[4, 4.1, 0]"), None, 0.15),  # a goal has less room still
+        (PROBLEM, ("[7, 2, 3]", "[1.1, 2.1, 0]"), None, 0.0707),
+        (PROBLEM, ("[7, 2, 3]", "[1, 2, 0]"), None, 0),
+        (SCEN, (), 0.6, 0.5),
+        (WORLD, (), 4, 3.04),  # √(0.75² + 3²) − 0.05
+        (OURS, (), 1.5, 1),  # the walls
+    ],
+)
+def test_a_body_that_does_not_fit_is_told_the_largest_that_does(edit, name, changes, radius, largest):
+    path = edit(name, *changes)
+    with pytest.raises(InputError, match=rf"largest body that fits has env\.model\.radius={largest}$"):
+        load(path, model={"radius": radius})
+    assert load(path, model={"radius": largest}).model.radius == largest
+    with pytest.raises(InputError):
+        load(path, model={"radius": 1.01 * largest + 1e-6})
+
+
+@pytest.mark.parametrize(("start", "cause"), [("[8.1, 2, 0]", "outside the environment's"), ("[4, 5, 0]", "is inside")])
+def test_no_radius_is_named_where_none_fits(edit, start, cause):
+    with pytest.raises(InputError, match=cause) as error:
+        load(edit(PROBLEM, "[7, 2, 3]", start))
+    assert "radius" not in str(error.value).rpartition(".yaml")[2]
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("form", ["```yaml\n{}```\n", "\n  ~~~\n{}", "{}```"])
+def test_a_markdown_fence_is_named(tmp_path, edit, name, form):
+    edit(name).write_text(form.format((FIXTURES / name).read_text()))
+    with pytest.raises(InputError, match=rf"{name}, line \d+: ... is a Markdown code fence"):
+        load(tmp_path / name)
+
+
+def test_a_fence_is_named_amid_prose_but_may_stand_in_a_note(edit):
+    assert "```" in load(edit(OURS, "notes: [A test scene]", "notes:\n- |\n  ```\n  code\n  ```")).notes[0]
+    (path := edit(OURS)).write_text(f"Try this:\n\n```yaml\n{(FIXTURES / OURS).read_text()}```\n\nGood luck.")
+    with pytest.raises(InputError, match="line 3: ``` is a Markdown code fence"):
+        load(path)
+
+
 def test_path_lengths_agree_with_a_graph_search():
     rng = np.random.default_rng(0)
     blocked = rng.random((12, 17)) < 0.3

@@ -79,6 +79,28 @@ def test_a_threshold_that_frees_unknown_cells_is_followed_and_noted(save):
     assert (free_pixels(scene) == (GREY >= 205)).all() and "grey 205" in scene.notes[1]
 
 
+@pytest.mark.parametrize(
+    ("free", "blocked", "keys"),
+    [
+        (255, 254, {"free_thresh": 0}),
+        (0, 1, {"free_thresh": 0, "negate": 1}),
+        (204, 203, {"free_thresh": 0.2}),
+        (51, 52, {"free_thresh": 0.2, "negate": 1}),
+        (254, 253, {"free_thresh": 0, "occupied_thresh": 1, "mode": "scale"}),  # a speed mask: 0.4% and 0.8%
+        # GraphicsMagick, which nav2 reads with, gives these the greys 225 and 105, then 210 and 199, then 29 and 76.
+        ((255, 255, 0), (255, 0, 255), {}),
+        ((255, 180, 255), (255, 190, 100), {"free_thresh": 45.5 / 255}),
+        ((0, 0, 255), (255, 0, 0), {"free_thresh": 29.5 / 255, "negate": 1}),
+        ((0, 255, 0), (0, 0, 0), {"free_thresh": 106.5 / 255}),  # 149, where rounding would give 150
+        ((255, 255, 255), (0, 255, 0), {"free_thresh": 105.5 / 255}),
+        ((0, 0, 0, 0), (1, 1, 1, 255), {"mode": "raw"}),
+    ],
+)
+def test_thresholds_and_colours_are_nav2s(save, free, blocked, keys):
+    pixels = np.array([blocked, free], np.uint8)[FREE.astype(int)]
+    assert (free_pixels(Env(File(save(pixels, "floor.png", **keys))).template) == FREE).all()
+
+
 @pytest.mark.parametrize("yaw", [1.570796, -math.pi, 0.4, -2.0])
 def test_a_turned_map_frees_nothing_that_is_blocked(save, yaw):
     scene = Env(File(save(origin=[-2, 1, yaw]))).template
@@ -109,6 +131,19 @@ def test_the_team_that_is_said_to_fit_does_in_every_episode(save):
         Env(File(save(), agents=1000))
     env = Env(File(save(), agents=int(re.search(r"room for (\d+)", str(error.value))[1])))
     assert all(pdist(env.scene(0, episode).goals).min() > 0.3 - 1e-6 for episode in range(10))
+
+
+@pytest.mark.parametrize(("agents", "radius"), [(1, 50), (30, 0.5), (300, 0.1)])
+def test_a_team_that_does_not_fit_is_told_a_radius_that_does(save, agents, radius):
+    with pytest.raises(InputError, match=r"env\.model\.radius=") as error:
+        Env(File(save(), agents=agents), model={"radius": radius})
+    named = float(re.search(r"radius=(\S+)", str(error.value))[1])
+    env = Env(File(save(), agents=agents), model={"radius": named})
+    assert all(len(env.scene(0, episode).agents) == agents for episode in range(5))
+    with pytest.raises(InputError, match=r"has room for|too small for trips"):
+        Env(File(save(), agents=agents), model={"radius": 1.2 * named})
+    with pytest.raises(InputError, match="no smaller body helps"):
+        Env(File(save(), agents=FREE.sum() + 1))
 
 
 def test_a_scene_file_names_a_map(save):
