@@ -5,6 +5,7 @@ import sys
 from importlib import import_module, metadata
 
 from ..envs.errors import InputError
+from .console import any_console
 
 COMMANDS = {
     "run": ("commands.launch", "run controllers on scenes; -m sweeps, as in Hydra"),
@@ -43,6 +44,7 @@ class _OnceEach(logging.Filter):
         return not repeated
 
 
+@any_console()
 def main(argv: list[str] | None = None) -> int:
     """Exit code 0 is success, 1 a failed job or check, 2 bad input, and 130 an interruption."""
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]

@@ -76,6 +76,8 @@ class Job:
         for key in config["env"]:
             if isinstance(path := getattr(self.env.generator, key, None), Path):
                 self.config["env"][key] = str(path.resolve())  # so that the config repeats from any folder
+        if options.out is not None:
+            _require_utf8(self.config)
         self.refusal: NotApplicable | None = None
         try:
             self._place()
@@ -157,6 +159,14 @@ def traits(controller: Controller) -> dict[str, Any]:
         "centralised": any(getattr(part, "centralised", False) for part in parts),
         "communicates": any(getattr(p, "communicates", False) or vars(p).get("neighbours") == "plans" for p in parts),
     }
+
+
+def _require_utf8(value: Any, key: str = "") -> None:
+    """A file name of another code page reaches Python with stray bytes, which a stored config cannot hold."""
+    if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
+        raise InputError(f"{key}: {value!r} is not valid UTF-8, so it cannot be stored; rename it")
+    for name, item in value.items() if isinstance(value, Mapping) else ():
+        _require_utf8(item, f"{key}.{name}" if key else name)
 
 
 def _layers(controller: Controller) -> Iterator[object]:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import logging
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -65,7 +66,8 @@ def main(argv: list[str]) -> int:
     composer = Composer(args.base, args.config_dir)
     overrides, multirun, configs = _plan(composer, composer.prepare(args.overrides), args.multirun)
     if args.cfg:
-        print(yaml.safe_dump_all(configs, sort_keys=False, allow_unicode=True), end="")
+        utf8 = sys.stdout.encoding == "utf-8"  # in any other, YAML's own escapes keep the output a config that we read
+        print(yaml.safe_dump_all(configs, sort_keys=False, allow_unicode=utf8), end="")
         return 0
     if any(config["out"] is None for config in configs):
         raise InputError("out: needs a folder")

@@ -15,6 +15,7 @@ from ...envs.arena import DT
 from ...envs.compiling import clock
 from .. import machine
 from ..api import make_job
+from ..console import any_console
 from ..job import Job
 from ..report import formats
 from ..storage.digest import code_digest
@@ -158,6 +159,7 @@ def study(weights: Path, rivals: Sequence[str], most: int, seed: int, runs: Path
     (out / "README.md").write_text(_TEXT.format(seed=seed, patience=PATIENCE, **grids), encoding="utf-8")
 
 
+@any_console()
 def main() -> None:
     """Run the study from the command line."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.studies.arena", description=__doc__)

@@ -8,6 +8,7 @@ from typing import get_args
 import pandas as pd
 
 from ..api import run
+from ..console import any_console
 from .hostile import Attack, Hostile
 
 FAMILIES = ("forest", "forest_3d", "corridor", "trap", "swap", "swarm", "maze")
@@ -53,6 +54,7 @@ def price(episodes: int, seed: int, out: Path) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("family")
 
 
+@any_console()
 def main() -> None:
     """Run both studies, resuming what is stored, and write their tables."""
     parser = argparse.ArgumentParser(description=__doc__)

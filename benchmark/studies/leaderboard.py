@@ -16,6 +16,7 @@ from ...envs.errors import InputError, NotApplicable
 from .. import plugins
 from ..commands.tune import provenance
 from ..config import override
+from ..console import any_console
 from ..job import Job
 from ..report.ranking import ranking
 from ..runner import execute
@@ -127,7 +128,9 @@ def _note(suite: Suite, tuning: dict[str, str], kept: Sequence[str]) -> str:
     return " ".join(text)
 
 
-if __name__ == "__main__":
+@any_console()
+def main() -> None:
+    """Run it from the command line."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.studies.leaderboard", description=__doc__)
     parser.add_argument("name", metavar="SUITE")
     parser.add_argument("runs", type=Path)
@@ -142,3 +145,7 @@ if __name__ == "__main__":
         remake(**vars(parser.parse_args()))
     except InputError as error:
         sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

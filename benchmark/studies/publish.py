@@ -12,6 +12,7 @@ import pandas as pd
 from ...envs.checked import unknown
 from ...envs.errors import InputError
 from .. import stats
+from ..console import any_console
 from ..report import formats, style
 from ..report.causes import CAUSES
 from ..report.plots import robustness_figure
@@ -158,7 +159,9 @@ def publish(runs: Path | Study, out: Path, against: str | None = None, note: str
         formats.write_csv(breaking_points(curves), out / "breaking_points.csv")
 
 
-if __name__ == "__main__":
+@any_console()
+def main() -> None:
+    """Run it from the command line."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.publish", description=__doc__)
     parser.add_argument("runs", type=Path)
     parser.add_argument("out", type=Path)
@@ -168,3 +171,7 @@ if __name__ == "__main__":
         publish(**vars(parser.parse_args()))
     except InputError as error:
         sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -16,6 +16,7 @@ from ....envs import InputError, threads
 from ....envs.tracing import launching
 from ... import machine
 from ...api import make_job
+from ...console import any_console
 from ..speed import measures
 from ..speed.workload import PLAIN, SIZE, Workload
 from . import accounting, parity
@@ -58,6 +59,7 @@ def timings(device: str, episodes: int) -> dict[tuple[str, str], float]:
     return measures.side_by_side(contenders, rounds=3)
 
 
+@any_console()
 def main(arguments: list[str] | None = None) -> int:
     """Run it on an idle machine."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.studies.gpu", description=__doc__)

@@ -18,6 +18,7 @@ from ....controllers.sampling.backends.fused.kernel import BLOCK
 from ....envs import threads
 from ... import machine
 from ...api import make_job
+from ...console import any_console
 from ...report import style
 from . import measures, parts, processes
 from .workload import PLAIN, SIZE, Workload
@@ -201,6 +202,7 @@ def plot(table: pd.Series, path: Path) -> None:
         style.save(figure, [path])
 
 
+@any_console()
 def main() -> None:
     """Run it on an idle machine."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.speed", description=__doc__)
