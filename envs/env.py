@@ -117,7 +117,7 @@ class Env:
         except InputError as error:
             place = f"{self.generator.path}: " if self.generator and hasattr(self.generator, "path") else ""
             drawn = f" (in episode {episode} of seed {seed})" if self.generator and self.generator.random else ""
-            raise InputError(f"{place}{error}{drawn if 'env.model.radius' in str(error) else ''}") from None
+            raise type(error)(f"{place}{error}{drawn if 'env.model.radius' in str(error) else ''}") from None
 
 
 def _without_nulls(settings: Mapping[str, Any]) -> dict[str, Any]:

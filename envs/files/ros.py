@@ -24,7 +24,7 @@ from .data import mapping, naming, normalised
 MAX_PIXELS = 8192**2
 _REQUIRED = ("image", "resolution", "origin", "negate", "occupied_thresh", "free_thresh")
 _FORMATS = ("PPM", "PNG", "BMP", "JPEG", "TIFF", "GIF")
-_LUMA = (299, 587, 114)  # thousandths of red, green and blue (Rec. 601)
+_LUMA = np.array([299, 587, 114], np.int32)  # thousandths of red, green and blue (Rec. 601)
 _UNKNOWN_GREY = 205  # what map_saver paints unknown cells with
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -140,7 +140,7 @@ def _read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
     except (OSError, ValueError, SyntaxError) as error:
         raise InputError(f"{path}: the image is damaged or cut short ({error})") from None
     # nav2's image library rounds the luma to 16 bits, and then cuts that to 8.
-    luma = sum(pixels[..., channel].astype(np.int32) * weight for channel, weight in enumerate(_LUMA))
+    luma = pixels[..., :3] @ _LUMA
     return (257 * luma + 500) // 1000 // 257, pixels[..., 3] == 255
 
 

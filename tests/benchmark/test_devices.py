@@ -177,7 +177,7 @@ def test_an_old_gpu_or_driver_is_named(gpu):
     with pytest.raises(InputError, match=r"too old for Warp.* 7\.0.* 7\.5.*backend=torch"):
         placed("bas", device="cuda")
     gpu.capability, gpu.driver = (8, 0), False
-    with pytest.raises(InputError, match="driver"):
+    with pytest.raises(InputError, match=r"driver.*\+cu12"):
         placed("bas", device="cuda")
 
 
