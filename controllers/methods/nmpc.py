@@ -68,9 +68,8 @@ class NMPC(Controller):
 
     def reset(self, task: Task) -> None:
         super().reset(task)
-        self._dynamics, units = dynamics_of(task.model), task.units
-        if "rate" not in self._dynamics.graphs:
-            raise NotApplicable(f"nmpc needs a model that can be traced, but {self._dynamics.obstacle}")
+        units = task.units
+        self._trace_model()
         self._dt, self._length = max(self.step * units.time, task.dt), units.speed * units.time
         self._scale, self._rows = np.array(task.control_scale), obstacle_rows(task, self.margin * units.length)
         self._guides, self._listener = Guides(task, self.guide), Listener(task)
@@ -81,7 +80,15 @@ class NMPC(Controller):
         self.plan = np.repeat(guess, self.horizon, 1)
         self._failures = np.zeros(len(self.plan), np.int64)
 
+    def _trace_model(self) -> None:
+        self._dynamics = dynamics_of(self.task.model)
+        if "rate" not in self._dynamics.graphs:
+            raise NotApplicable(f"nmpc needs a model that can be traced, but {self._dynamics.obstacle}")
+
     def act(self, obs: Observation) -> Tensor:
+        if not self._dynamics.is_trace_of(self.task.model):  # CasADi holds the model's numbers as constants
+            self._trace_model()
+            self._build()
         control = np.zeros_like(self.plan[:, 0])
         if obs.active.any():
             who = np.flatnonzero(obs.active.numpy())

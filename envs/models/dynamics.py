@@ -105,6 +105,10 @@ class Dynamics:
         """Whether anything that a user's model can read has changed since it was traced."""
         return self._watch is not None and self._watch.changed()
 
+    def is_trace_of(self, model: Model) -> bool:
+        """Whether `graphs` hold this model, as it is now."""
+        return "step" in self.graphs and self.identity == identity(model) and not self.changed()
+
     def steps_like(self, model: Model) -> bool:
         """Whether a model steps from the probes as this one did, which an edit to one of our methods would change."""
         return bool(self._stepped.size) and np.array_equal(self._sample(model), self._stepped, equal_nan=True)

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from safeswarm.benchmark import run
+from safeswarm.benchmark.api import make_job
 from safeswarm.controllers import Controller, Cost, Goal, PathIntegral
 from safeswarm.envs import Env, InputError, PointMass, Simulator
 from safeswarm.envs.models.dynamics import dynamics_of
@@ -260,3 +261,17 @@ def test_a_cost_can_see_its_true_position_in_utm_coordinates_and_is_told_how(sai
     assert not said.text
     flown(away_from(UTM, torch.Tensor.float), yard(at=UTM), steps=1)
     assert "Mine reads step.origin" in said.text
+
+
+def test_nmpc_follows_a_model_that_changes_in_flight():
+    pytest.importorskip("casadi")
+
+    job = make_job("nmpc", yard(Residual(**BODY)), ["controller.horizon=4"])
+    simulator, drifts = Simulator(job.env, 0, [0]), []
+    job.controller.reset(simulator.task())
+    for step in range(3):
+        train(job.controller, step)
+        simulator.step(job.controller.act(simulator.observe()))
+        drifts.append(float(job.controller._roll(np.zeros(4), np.zeros(8))[-1]))
+    assert drifts[1] > 0.1
+    assert drifts == pytest.approx([0, drifts[1], 2 * drifts[1]])

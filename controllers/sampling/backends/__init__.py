@@ -98,10 +98,9 @@ class Placement:
 
     def is_current(self, backend: Backend, model: Model, terms: Iterable[Cost]) -> bool:
         """Whether a back end still computes what this model and these terms now say."""
-        dynamics = backend.dynamics
-        on_kernel = type(backend) is not TorchBackend
-        stale = on_kernel and (self._graphs is None or dynamics.changed() or "step" not in dynamics.graphs)
-        return not stale and dynamics.identity == identity(model) and self._fits(model, list(terms))
+        if type(backend) is TorchBackend:
+            return backend.dynamics.identity == identity(model) and self._fits(model, list(terms))
+        return self._graphs is not None and backend.dynamics.is_trace_of(model) and self._fits(model, list(terms))
 
     def _fits(self, model: Model, terms: list[Cost]) -> bool:
         if (graphs := self._graphs) is None:

@@ -18,7 +18,7 @@ from ..costs import Cost
 from ..problem import PER_PROBLEM, ObstacleTable, Problem, Settings
 from .eager import TorchBackend
 
-_PROBLEMS, _SAMPLES = 12, 24
+_PROBLEMS, _PATHS = 12, 288  # at most; and of all those together
 _TOLERANCE = 1e-3  # of a path value; relative, and absolute below 1
 _NUDGE = 1e-5  # relative, some hundred roundings of float32
 _STRAYS = 2  # paths that rounding may have put across a jump in the cost
@@ -51,7 +51,8 @@ class Audit:
             self._graphs.for_scene(self._task, self._table, self._neighbours)
         if not self._schedule.due or not len(problem.state):
             return
-        settings, problem = settings._replace(samples=min(settings.samples, _SAMPLES)), self._some_of(problem)
+        problem = self._some_of(problem)
+        settings = settings._replace(samples=_PATHS // len(problem.state))
         with self._schedule.checking():
             difference = self._difference(self._graphs, settings, problem)
         if difference:
