@@ -21,6 +21,7 @@ from .eager import TorchBackend
 _PROBLEMS, _PATHS = 12, 288  # at most; and of all those together
 _TOLERANCE = 1e-3  # of a path value; relative, and absolute below 1
 _NUDGE = 1e-5  # relative, some hundred roundings of float32
+_SCATTER = 1e-3  # length units
 _STRAYS = 2  # paths that rounding may have put across a jump in the cost
 
 
@@ -51,7 +52,7 @@ class Audit:
             self._graphs.for_scene(self._task, self._table, self._neighbours)
         if not self._schedule.due or not len(problem.state):
             return
-        problem = self._some_of(problem)
+        problem = self._some_of(problem, settings.length_unit)
         settings = settings._replace(samples=_PATHS // len(problem.state))
         with self._schedule.checking():
             difference = self._difference(self._graphs, settings, problem)
@@ -61,11 +62,14 @@ class Audit:
                 f"({difference}): {checks.CAUSES}. Earlier steps on the kernel may be wrong too"
             )
 
-    def _some_of(self, problem: Problem) -> Problem:
-        """Other ones each time. Their neighbours coast, as those that they would sample are left out."""
-        count = len(problem.state)
-        rows = np.random.default_rng(problem.key[0].view(np.uint32)).choice(count, min(count, _PROBLEMS), replace=False)
+    def _some_of(self, problem: Problem, length_unit: float) -> Problem:
+        """Other ones each time. Their neighbours coast, as those that they would sample are left out. They are moved a
+        little, since from round numbers all paths would land on a jump of the cost, where rounding decides.
+        """
+        rng, count = np.random.default_rng(problem.key[0].view(np.uint32)), len(problem.state)
+        rows = rng.choice(count, min(count, _PROBLEMS), replace=False)
         some = problem._replace(**{name: getattr(problem, name)[rows] for name in PER_PROBLEM})
+        some.state[:, : some.goal.shape[1]] += rng.normal(0, _SCATTER * length_unit, some.goal.shape)
         return some._replace(sampled=np.full_like(some.sampled, -1))
 
     def _difference(self, graphs: CostGraphs, settings: Settings, problem: Problem) -> str:
