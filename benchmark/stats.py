@@ -11,6 +11,9 @@ from ..envs.errors import InputError
 
 _BLOCK = 100_000  # resampled values made at once: few enough to stay in the cache
 _PRODUCT = 5_000_000  # counts in one matrix product: many small threaded products crawl on a busy machine
+_ROUNDING = 1e-12  # a relative spread that counts as none
+_LOG_STEP = 0.1
+_FREQUENCIES = np.exp(np.arange(-24, 16, _LOG_STEP))  # of a characteristic function, in inverse deviations
 
 
 class Interval(NamedTuple):
@@ -36,6 +39,16 @@ class BreakingPoint(NamedTuple):
     high: float  # the least dose that is sure to fall short; inf if there is none
 
 
+class _Resampled(NamedTuple):
+    """The size, mean and standard error [K] of columns, and the t statistic [resamples, K] of each resample."""
+
+    size: np.ndarray
+    mean: np.ndarray
+    error: np.ndarray
+    t: np.ndarray  # infinite for a resample of equal values
+    finite_t: np.ndarray  # such a resample borrows the sample's spread
+
+
 def binomial_interval(count: int, total: int, level: float = 0.95) -> Interval:
     """The exact (Clopper–Pearson) interval of a rate. With no trials it is all of [0, 1]."""
     if not 0 <= count <= total:
@@ -43,6 +56,19 @@ def binomial_interval(count: int, total: int, level: float = 0.95) -> Interval:
     low = special.betaincinv(count, total - count + 1, (1 - level) / 2) if count > 0 else 0.0
     high = special.betaincinv(count + 1, total - count, (1 + level) / 2) if count < total else 1.0
     return Interval(float(low), float(high))
+
+
+def bounded_interval(values: ArrayLike, least: float = 0.0, most: float = 1.0, level: float = 0.95) -> Interval:
+    """Gaffke's interval of the mean of values [n] that cannot leave [least, most]. With none it is that whole range.
+
+    Each end is a quantile of the mean under uniformly random weights, with one more value at that end of the range.
+    So neither end falls when a value rises, and for values of 0 and 1 it is `binomial_interval`.
+    """
+    array = np.asarray(values, dtype=float)
+    if array.ndim != 1 or not ((least <= array) & (array <= most)).all():
+        raise InputError(f"a bounded interval needs values of shape [n] between {least} and {most}")
+    tail = (1 - level) / 2
+    return Interval(_weighted_quantile(np.r_[array, least], tail), 0 - _weighted_quantile(-np.r_[array, most], tail))
 
 
 def breaking_point(
@@ -83,6 +109,17 @@ def tail_mean(values: ArrayLike, fraction: float = 0.1, axis: int = -1) -> Any:
     return (tail[..., :-1].sum(-1) + (size - count + 1) * tail[..., -1]) / size
 
 
+def tail_terms(values: ArrayLike, fraction: float = 0.1) -> np.ndarray:
+    """A term for each of values [n], such that their mean is `tail_mean` of the finite ones, and varies as it does.
+
+    This is Rockafellar and Uryasev's form: the tail's edge, less each value's depth below it over `fraction`.
+    """
+    array = np.asarray(values, dtype=float)
+    finite = np.isfinite(array)
+    edge = np.quantile(array[finite], fraction, method="inverted_cdf") if finite.any() else np.nan
+    return np.where(finite, edge - (edge - array).clip(min=0) / fraction, np.nan)
+
+
 def bootstrap_interval(
     values: ArrayLike,
     statistic: Callable[..., Any] = np.mean,
@@ -90,12 +127,17 @@ def bootstrap_interval(
     resamples: int = 1999,
     seed: int = 0,
 ) -> Interval:
-    """A percentile interval of `statistic(values, axis=...)` over the finite values [n]; NaN with fewer than two."""
+    """An interval of `statistic(values, axis=...)` over the finite values [n]; NaN with fewer than two.
+
+    The mean gets that of `mean_intervals`. Any other statistic gets widened percentiles, which skew makes too narrow.
+    """
     array = np.asarray(values, dtype=float)
     array = array[np.isfinite(array)]
     n = len(array)
     if n < 2:
         return Interval(np.nan, np.nan)
+    if statistic is np.mean:
+        return mean_intervals(array[:, None], level, resamples, seed)[0]
     from scipy.stats import bootstrap  # slow to import, and the terminal table does without it
 
     low, high = bootstrap(
@@ -112,18 +154,17 @@ def bootstrap_interval(
 
 
 def mean_intervals(values: ArrayLike, level: float = 0.95, resamples: int = 1999, seed: int = 0) -> list[Interval]:
-    """`bootstrap_interval` of the mean for each column of values [n, K], with one set of resamples for all of them."""
-    array = np.asarray(values, dtype=float)
-    valid = np.isfinite(array)
-    intervals = [Interval(np.nan, np.nan)] * array.shape[1]
-    if len(array) >= 2:
-        sums = _resampled_sums(np.hstack([valid, np.where(valid, array, 0)]), resamples, seed)
-        size, total = np.hsplit(np.vstack(list(sums)), 2)
-        for k in np.flatnonzero(valid.sum(0) >= 2):
-            drawn, wide = size[:, k] > 0, _widened(level, valid[:, k].sum())
-            ends = np.quantile(total[drawn, k] / size[drawn, k], [(1 - wide) / 2, (1 + wide) / 2])
-            intervals[k] = Interval(*ends.tolist())
-    return intervals
+    """A bootstrap-t interval of the mean of the finite values in each column of values [n, K].
+
+    An end is infinite if too few values differ to bound it. Equal values give a point, and fewer than two give NaN.
+    """
+    low, high = _ends(_bootstrap_t(np.asarray(values, dtype=float), resamples, seed), level)
+    return list(map(Interval, low.tolist(), high.tolist()))
+
+
+def informative(interval: Interval) -> Interval:
+    """An interval of a mean as tables show it: NaN if unbounded, or a point, which says nothing of a rare exception."""
+    return interval if 0 < interval.high - interval.low < np.inf else Interval(np.nan, np.nan)
 
 
 def mcnemar(a: ArrayLike, b: ArrayLike) -> float:
@@ -131,6 +172,17 @@ def mcnemar(a: ArrayLike, b: ArrayLike) -> float:
     first, second = _paired(a, b, bool)
     only_a, only_b = int((first & ~second).sum()), int((second & ~first).sum())
     return min(1.0, 2 * float(special.bdtr(min(only_a, only_b), only_a + only_b, 0.5)))
+
+
+def paired_rates(a: ArrayLike, b: ArrayLike, level: float = 0.95) -> Difference:
+    """Compare the rates of paired yes/no outcomes a [n] and b [n].
+
+    The interval is `bounded_interval` of their differences. It leaves out zero just when `mcnemar` rejects.
+    """
+    first, second = _paired(a, b, bool)
+    differences = first.astype(float) - second
+    mean = float(differences.mean()) if len(differences) else np.nan
+    return Difference(mean, *bounded_interval(differences, -1, 1, level), mcnemar(first, second), len(differences))
 
 
 def paired_bootstrap(
@@ -147,35 +199,17 @@ def bootstrap_differences(
 ) -> list[Difference]:
     """`paired_bootstrap` for each column of differences [n, K], with one set of resamples for all of them.
 
-    It is a symmetric bootstrap-t, which keeps its level in small samples. No p-value is below 1 / (resamples + 1), nor
-    below 2^(1 − k), the chance that all k differences that are not zero share a sign by luck.
+    The interval is that of `mean_intervals`, and the test a symmetric bootstrap-t. No p-value is below
+    1 / (resamples + 1), nor below 2^(1 − k), the chance that all k differences that are not zero share a sign by luck.
     """
     array = np.asarray(differences, dtype=float)
-    valid = np.isfinite(array)
-    pairs = valid.sum(0)
+    found = _bootstrap_t(array, resamples, seed)
     with np.errstate(invalid="ignore", divide="ignore"):
-        mean = np.where(valid, array, 0).sum(0) / pairs
-        centred = np.where(valid, array - mean, 0)
-        error = np.sqrt((centred**2).sum(0)) / pairs
-        observed = np.abs(mean) / error
-    if not (pairs >= 2).any():
-        return [Difference(float(m), np.nan, np.nan, 1.0, int(n)) for m, n in zip(mean, pairs, strict=True)]
-    blocks = []
-    for sums in _resampled_sums(np.hstack([valid, centred, centred**2]), resamples, seed):
-        size, total, squares = np.hsplit(sums, 3)
-        spread = squares - total**2 / np.maximum(size, 1)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            # A resample of equal values has no spread of its own, and borrows the sample's.
-            scale = np.where(spread > 1e-12 * squares, np.sqrt(spread), error * size)
-            blocks.append(np.where(total == 0, 0, np.abs(total) / scale))
-    t = np.vstack(blocks)
-    critical = np.sort(t, axis=0)[min(int(level * (resamples + 1)), resamples) - 1]
-    critical = np.fmax(critical, special.stdtrit(pairs - 1, (1 + level) / 2))  # never narrower than Student's t
-    half = np.where(error > 0, critical, 0) * np.where(pairs < 2, np.nan, error)
-    luck = 2.0 ** (1 - (valid & (array != 0)).sum(0))
-    p_value = np.maximum((1 + (t >= observed * (1 - 1e-9)).sum(0)) / (1 + resamples), luck)
-    p_value = np.where((pairs < 2) | (mean == 0), 1.0, p_value)
-    columns = (mean, mean - half, mean + half, p_value, pairs)
+        observed = np.abs(found.mean) / found.error
+    beyond = (np.abs(found.finite_t) >= observed * (1 - 1e-9)).sum(0) * (found.error > 0)
+    luck = 2.0 ** (1 - (np.isfinite(array) & (array != 0)).sum(0))
+    p_value = np.where((found.size < 2) | (found.mean == 0), 1.0, np.maximum((1 + beyond) / (1 + resamples), luck))
+    columns = (found.mean, *_ends(found, level), p_value, found.size)
     return [Difference(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
@@ -195,6 +229,55 @@ def _paired(a: ArrayLike, b: ArrayLike, kind: Any) -> tuple[np.ndarray, np.ndarr
     if first.ndim != 1 or first.shape != second.shape:
         raise InputError(f"paired values need one shape [n], got {first.shape} and {second.shape}")
     return first, second
+
+
+def _weighted_quantile(values: np.ndarray, share: float) -> float:
+    """The quantile at `share` ≤ 1/2 of the mean of values [n] under weights that are uniform on the simplex."""
+    points, counts = np.unique(values, return_counts=True)
+    span = points[-1] - points[0]
+    if len(points) <= 2:
+        return float(points[0] + (span and span * special.betaincinv(counts[1], counts[0], share)))
+    from scipy.optimize import brentq  # slow to import
+
+    def excess(bound: float) -> float:
+        """Such weights are exponential ones over their sum, so Imhof's integral gives the chance below `bound`."""
+        scaled = np.outer(_FREQUENCIES, (points - bound) / np.sqrt(counts @ (points - bound) ** 2))
+        integrand = np.sin(np.arctan(scaled) @ counts) * np.exp(-np.log1p(scaled**2) @ counts / 2)
+        return 0.5 - _LOG_STEP * integrand.sum() / np.pi - share
+
+    # The distribution is log-concave, so the quantile lies within these many deviations of the mean.
+    mean, deviation = values.mean(), values.std() / np.sqrt(len(values) + 1)
+    return float(brentq(excess, mean - (1 - np.log(share)) * deviation, mean + deviation, xtol=1e-10 * span))
+
+
+def _bootstrap_t(array: np.ndarray, resamples: int, seed: int) -> _Resampled:
+    """Resample the rows of array [n, K], leaving out of each column the values that are not finite."""
+    valid = np.isfinite(array)
+    count = valid.sum(0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = np.where(valid, array, 0).sum(0) / count
+        centred = np.where(valid, array - mean, 0)
+        error = np.sqrt((centred**2).sum(0)) / count
+        error[error <= _ROUNDING * np.abs(mean)] = 0
+        if not (count >= 2).any():
+            return _Resampled(count, mean, error, *np.zeros((2, resamples, len(count))))
+        t, finite_t = [], []
+        for sums in _resampled_sums(np.hstack([valid, centred, centred**2]), resamples, seed):
+            size, total, squares = np.hsplit(sums, 3)
+            spread = squares - total**2 / np.maximum(size, 1)
+            scale = np.sqrt(np.where(spread > _ROUNDING * squares, spread, 0))
+            t.append(np.where(total == 0, 0, total / scale))
+            finite_t.append(np.where(np.isinf(t[-1]), total / (error * size), t[-1]))
+    return _Resampled(count, mean, error, np.vstack(t), np.vstack(finite_t))
+
+
+def _ends(found: _Resampled, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The equal-tailed bootstrap-t interval [K], with neither end nearer than Student's t would put it."""
+    t, rank = np.sort(found.t, axis=0), max(1, int((1 - level) / 2 * (len(found.t) + 1) + 1e-9))
+    student = special.stdtrit(found.size - 1, (1 + level) / 2)
+    below, above = (np.where(found.error > 0, np.maximum(reach, student), 0) for reach in (t[-rank], -t[rank - 1]))
+    error = np.where(found.size < 2, np.nan, found.error)
+    return found.mean - below * error, found.mean + above * error
 
 
 def _widened(level: float, n: int) -> float:

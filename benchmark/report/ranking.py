@@ -47,11 +47,7 @@ def leads(episodes: pd.DataFrame, entry: str) -> pd.DataFrame:
     tests = {}
     for rival in wide.columns.drop(entry) if entry in wide else ():
         if len(both := wide[[entry, rival]].dropna()):
-            mean, low, high, *_ = stats.paired_bootstrap(both[entry], both[rival])
-            if low == high:  # all pairs are alike, which leaves a bootstrap no spread: bound the share of others
-                others = stats.binomial_interval(0, len(both)).high
-                low, high = (mean + others * (end - mean) for end in (-1, 1))
-            tests[rival] = (mean, *np.clip([low, high], -1, 1), stats.mcnemar(both[entry], both[rival]), len(both))
+            tests[rival] = stats.paired_rates(both[entry], both[rival])
     table = pd.DataFrame(list(tests.values()), list(tests), list(stats.Difference._fields))
     return table.assign(p_holm=stats.holm(table["p_value"]))
 
@@ -71,7 +67,7 @@ def ranking_table(study: Study, ranks: pd.DataFrame, tests: pd.DataFrame, entry:
             entries[4] = Entry(f"{row['episodes']} on {row['scenes']}", order=row["episodes"])
         if label in tests.index:
             mean, low, high, p = tests.loc[label, ["mean", "low", "high", "p_holm"]]
-            interval = "" if np.isnan(low) else f"[{100 * low:+z.1f}, {100 * high:+z.1f}]"
+            interval = f"[{100 * low:+z.1f}, {100 * high:+z.1f}]"
             verdict = "unclear" if p >= ALPHA else "entry" if mean > 0 else "rival"
             entries[5] = Entry(f"{100 * mean:+z.1f}", interval, mean)
             entries[6:] = Entry("<0.001" if p < 0.001 else f"{p:.3f}", order=p), Entry(verdict)

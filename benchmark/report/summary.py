@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .. import stats
 from ..storage.load import CELL, EPISODE, Study
@@ -15,7 +16,8 @@ ALPHA = 0.05
 TAIL = 0.1
 RATES = ["collided", "reached", "success"]
 MEANS = ["min_clearance", "time_to_goal", "path_length", "control_effort", "pair_distance", "controller_ms"]
-MEANS += ["agent_safe_rate", "agent_success_rate"]
+_SHARES = ["agent_safe_rate", "agent_success_rate"]  # of an episode's agents
+MEANS += _SHARES
 # The metrics that can have a winner, and which way is better. Path and effort have none: standing still would win.
 BETTER = {"success": 1, "collided": -1, "reached": 1, "min_clearance": 1, "time_to_goal": -1}
 _RESAMPLES = 999
@@ -32,6 +34,7 @@ def plugin_metrics(study: Study) -> list[str]:
 def summarize(study: Study, intervals: bool = True) -> pd.DataFrame:
     """`study.cells` with each metric's value, `_low` and `_high`. Without `intervals`, only rates get theirs."""
     groups = dict(iter(study.episodes.groupby(CELL)))
+    shares = [*_SHARES, *(name for name in plugin_metrics(study) if infer_dtype(study.episodes[name]) == "boolean")]
     rows = []
     for cell in study.cells[CELL].itertuples(index=False, name=None):
         episodes = groups.get(cell, study.episodes.iloc[:0])
@@ -41,14 +44,12 @@ def summarize(study: Study, intervals: bool = True) -> pd.DataFrame:
             count = int(episodes[name].sum())
             row |= _estimate(name, *((count / n, *stats.binomial_interval(count, n)) if n else (np.nan,) * 3))
         names = [*MEANS, "first_hit_time", *plugin_metrics(study)]
-        values = episodes.reindex(columns=names).to_numpy(float)
-        spans = stats.mean_intervals(values, resamples=_RESAMPLES) if intervals else [_NO_INTERVAL] * len(names)
-        for name, column, span in zip(names, values.T, spans, strict=True):
-            row |= _estimate(name, _over_finite(np.mean, column), *span)
+        values = episodes.reindex(columns=names).astype(float)
+        spans = _intervals(values, shares) if intervals else {}
+        for name in names:
+            row |= _estimate(name, _over_finite(np.mean, values[name].to_numpy()), *spans.get(name, _NO_INTERVAL))
         clearance = episodes["min_clearance"].to_numpy(float)
-        enough = intervals and np.isfinite(clearance).sum() >= _TAIL_EPISODES
-        span = stats.bootstrap_interval(clearance, _tail, resamples=_RESAMPLES) if enough else _NO_INTERVAL
-        row |= _estimate("tail_clearance", _over_finite(_tail, clearance), *span)
+        row |= _estimate("tail_clearance", _over_finite(_tail, clearance), *spans.get("tail_clearance", _NO_INTERVAL))
         row["worst_clearance"] = episodes["min_clearance"].min()
         row |= {name: int(episodes[name].sum()) for name in ("qp_failures", "controller_failed")}
         rows.append(row | count_causes(episodes))
@@ -91,6 +92,16 @@ def winners(summary: pd.DataFrame, comparisons: pd.DataFrame) -> dict[tuple[str,
     return found
 
 
+def _intervals(values: pd.DataFrame, shares: list[str]) -> dict[str, stats.Interval]:
+    """By name, the interval of each column's mean and of `tail_clearance`. `shares` lie between 0 and 1."""
+    means = values.drop(columns=shares)
+    if np.isfinite(values["min_clearance"]).sum() >= _TAIL_EPISODES:
+        means["tail_clearance"] = stats.tail_terms(values["min_clearance"], TAIL)
+    spans = map(stats.informative, stats.mean_intervals(means, resamples=_RESAMPLES))
+    known = {name: values[name].dropna().clip(0, 1) for name in shares if values[name].notna().any()}
+    return dict(zip(means, spans, strict=True)) | {name: stats.bounded_interval(own) for name, own in known.items()}
+
+
 def _over_finite(statistic: Callable[[np.ndarray], Any], values: np.ndarray) -> float:
     """Infinite only when every value is, as clearance is in a scene with nothing to hit."""
     finite = values[np.isfinite(values)]
@@ -99,8 +110,8 @@ def _over_finite(statistic: Callable[[np.ndarray], Any], values: np.ndarray) -> 
     return np.inf if len(values) and (values == np.inf).all() else np.nan
 
 
-def _tail(values: np.ndarray, axis: int = -1) -> Any:
-    return stats.tail_mean(values, TAIL, axis)
+def _tail(values: np.ndarray) -> float:
+    return stats.tail_mean(values, TAIL)
 
 
 def _estimate(name: str, value: float, low: float, high: float) -> dict[str, float]:
@@ -119,4 +130,5 @@ def _mean_tests(a: np.ndarray, b: np.ndarray) -> list[stats.Difference]:
     # Enough resamples that the smallest p-value can still pass Holm's threshold, α / pairs.
     resamples = int(np.clip(3 * a.shape[1] / ALPHA, 1999, 30_000))
     with np.errstate(invalid="ignore"):
-        return stats.bootstrap_differences(a - b, resamples=resamples)
+        tests = stats.bootstrap_differences(a - b, resamples=resamples)
+    return [test._replace(**stats.informative(stats.Interval(test.low, test.high))._asdict()) for test in tests]

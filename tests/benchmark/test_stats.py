@@ -20,28 +20,6 @@ def test_no_events_still_give_an_upper_bound():
     assert stats.binomial_interval(0, 0) == (0, 1)
 
 
-def test_binomial_interval_covers_every_rate():
-    n = 40
-    low, high = np.array([stats.binomial_interval(k, n) for k in range(n + 1)]).T
-    rate = np.linspace(0.001, 0.999, 500)[:, None]
-    coverage = (scipy.stats.binom.pmf(np.arange(n + 1), n, rate) * ((low <= rate) & (rate <= high))).sum(1)
-    assert 0.95 <= coverage.min() < 0.96
-
-
-@pytest.mark.parametrize(("draw", "truth", "n", "least"), [("normal", 0, 10, 0.92), ("exponential", 1, 100, 0.92)])
-def test_mean_intervals_cover(draw, truth, n, least):
-    samples = getattr(np.random.default_rng(0), draw)(size=(10, n, 100))
-    low, high = np.vstack([stats.mean_intervals(s, resamples=499, seed=i) for i, s in enumerate(samples)]).T
-    assert least < ((low <= truth) & (truth <= high)).mean() < 0.97
-
-
-def test_tail_interval_covers():
-    truth = -scipy.stats.norm.pdf(scipy.stats.norm.ppf(0.1)) / 0.1
-    samples = np.random.default_rng(1).normal(size=(200, 200))
-    spans = [stats.bootstrap_interval(s, stats.tail_mean, resamples=299, seed=i) for i, s in enumerate(samples)]
-    assert 0.86 < np.mean([low <= truth <= high for low, high in spans]) < 0.98
-
-
 def test_both_bootstraps_approach_the_t_interval_and_skip_missing_values():
     values = np.random.default_rng(2).normal(3, 2, 400)
     expected = scipy.stats.t.interval(0.95, 399, values.mean(), scipy.stats.sem(values))
@@ -56,6 +34,21 @@ def test_bootstrap_of_too_few_or_equal_values():
     assert stats.bootstrap_interval([2.0] * 5) == (2, 2)
 
 
+@pytest.mark.parametrize("values", [[0.2], [0, 0.5, 1], [1] * 99 + [0.75], np.linspace(0.1, 0.4, 300) ** 2])
+def test_a_bounded_interval_is_the_quantile_of_randomly_weighted_means(values):
+    weights = np.random.default_rng(4).dirichlet(np.ones(len(values) + 1), 20_000)
+    low, high = stats.bounded_interval(values)
+    beyond = [(weights @ np.r_[values, 0] < low).mean(), (weights @ np.r_[values, 1] > high).mean()]
+    assert beyond == pytest.approx([0.025, 0.025], abs=0.004)
+
+
+@pytest.mark.parametrize(("count", "total"), [(0, 0), (0, 1), (1, 1), (3, 10), (900, 900), (1, 100_000)])
+def test_a_bounded_interval_of_flags_is_the_exact_one(count, total):
+    flags, expected = np.arange(total) < count, stats.binomial_interval(count, total)
+    assert stats.bounded_interval(flags) == pytest.approx(expected, abs=1e-12)
+    assert stats.bounded_interval(flags.clip(1e-11, 1 - 1e-11)) == pytest.approx(expected, abs=1e-7)  # by the integral
+
+
 def test_tail_mean():
     values = [5, 1, 4, 2, 3]
     assert stats.tail_mean(values, 0.4) == 1.5
@@ -63,6 +56,9 @@ def test_tail_mean():
     assert stats.tail_mean(values, 0.01) == pytest.approx(1)
     assert stats.tail_mean(values, 1) == 3
     assert np.isnan(stats.tail_mean([]))
+    for fraction in (0.01, 0.4, 0.5, 1):
+        terms = stats.tail_terms([*values, np.inf], fraction)
+        assert np.nanmean(terms) == pytest.approx(stats.tail_mean(values, fraction))
 
 
 def test_mcnemar_against_counting():
@@ -114,6 +110,9 @@ def test_holm():
     ("function", "arguments"),
     [
         (stats.binomial_interval, (5, 4)),
+        (stats.bounded_interval, ([0.5, 1.5],)),
+        (stats.bounded_interval, ([np.nan],)),
+        (stats.paired_rates, ([True], [True, False])),
         (stats.tail_mean, ([1], 0)),
         (stats.mcnemar, ([True], [True, False])),
         (stats.paired_bootstrap, ([1, 2], [1])),

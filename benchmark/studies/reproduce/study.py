@@ -100,7 +100,7 @@ class Reproduction:
                     intervals = {
                         key: stats.binomial_interval(int(rows[key].sum()), len(rows)) for key in ("collided", "reached")
                     }
-                    intervals["time_to_goal"] = stats.bootstrap_interval(rows.time_to_goal)
+                    intervals["time_to_goal"] = stats.informative(stats.bootstrap_interval(rows.time_to_goal))
                     for key, (low, high) in intervals.items():
                         line |= {key: rows[key].mean(), f"{key}_low": low, f"{key}_high": high}
                     lines.append(line)
