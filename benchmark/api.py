@@ -9,7 +9,7 @@ import pandas as pd
 from ..controllers import Controller
 from ..envs import Env, Generator, InputError, Scene
 from . import parts
-from .config import Composer, override
+from .config import Composer, identity, override
 from .job import Job
 from .runner import execute
 
@@ -67,6 +67,7 @@ def make_job(
             texts.insert(0, override(f"{side}.name", name))
     composer = Composer()
     config = composer.compose(composer.prepare(texts)) | {"out": None} | parts.describe(options)
+    typed = "" if "controller" in objects else composer.typed.get(identity(config), "")
     for side, value in objects.items():
         config[side] = {"name": config[side]["name"], **parts.describe(value)}
-    return Job(config, **objects)
+    return Job(config, typed=typed, **objects)

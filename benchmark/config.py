@@ -4,7 +4,9 @@ import contextlib
 import copy
 import difflib
 import itertools
+import json
 import re
+import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,7 +23,7 @@ from yaml import YAMLError
 
 from ..envs.errors import InputError
 from ..envs.scene import Scene
-from . import plugins
+from . import naming, plugins
 from .parts import build_env, defaults, describe
 
 #: Where each group's options land in the config.
@@ -42,10 +44,13 @@ class Composer:
         directory: a folder of the user's own config groups.
 
     After `sweep`, `launcher` is the class path of Hydra's launcher, and `multirun` whether Hydra is to use it.
+    `typed` holds the typed name of each controller composed so far, by its `identity`.
     """
 
     def __init__(self, base: Path | None = None, directory: Path | None = None) -> None:
-        self.name, self.directory = "config", directory
+        self.name, self.base, self.directory = "config", base, directory
+        self.typed: dict[str, str] = {}
+        self._given: dict[str, str] = {}  # what was typed for each plugin, by its option
         self.launcher, self.multirun = "", False
         self._deferred: list[str] = []
         plugins.source.cache_clear()
@@ -88,7 +93,7 @@ class Composer:
     def compose(self, prepared: Sequence[str]) -> dict[str, Any]:
         """One job's config, fully resolved."""
         with self._hydra():
-            return plain(self._compose(prepared))
+            return self._job(prepared)
 
     def sweep(self, prepared: Sequence[str], multirun: bool) -> list[dict[str, Any]]:
         """The config of every job that Hydra will launch for these overrides."""
@@ -100,12 +105,12 @@ class Composer:
                 for text, o in zip(prepared, parsed, strict=True)
             ]
             whole = self._compose(first, return_hydra_config=True)
-            settings, leading = whole.hydra, OmegaConf.masked_copy(whole, [str(key) for key in whole if key != "hydra"])
+            settings = whole.hydra
             self.launcher, self.multirun = settings.launcher._target_, multirun or "MULTIRUN" in str(settings.mode)
             if not self.multirun:
                 if any(map(_swept, parsed)):
                     raise InputError(f"{next(o.input_line for o in parsed if _swept(o))} is a sweep: add -m")
-                return [plain(leading)]
+                return [self._job(first, whole)]
             declared = [f"{key}={value}" for key, value in (settings.sweeper.get("params") or {}).items()]
             # Hydra's sweeper would work these out once, for the default scene, and not for each job's.
             given = {o.get_key_element() for o in parsed}
@@ -115,7 +120,7 @@ class Composer:
                 values = o.sweep_string_iterator() if _swept(o) else [o.get_value_element_as_str()]
                 axes[o.get_key_element()] = [f"{o.get_key_element()}={value}" for value in values]
             jobs = itertools.product(*axes.values())
-            return [plain(leading if list(job) == first else self._compose(job)) for job in jobs]
+            return [self._job(job, whole if list(job) == first else None) for job in jobs]
 
     def launch(self, task: Callable[[DictConfig], None], prepared: Sequence[str], multirun: bool) -> None:
         """Have Hydra call `task` with each job's config.
@@ -125,6 +130,43 @@ class Composer:
         with _own_hydra() as instance:
             start, mode = (instance.multirun, "MULTIRUN") if multirun else (instance.run, "RUN")
             start(self.name, task, [*prepared, *self._deferred, f"hydra.mode={mode}"])
+
+    def _job(self, overrides: Sequence[str], whole: DictConfig | None = None) -> dict[str, Any]:
+        """The config of these overrides, whose controller then has a typed name. `whole` spares composing them."""
+        whole = whole or self._compose(overrides, return_hydra_config=True)
+        config = plain(OmegaConf.masked_copy(whole, [str(key) for key in whole if key != "hydra"]))
+        if identity(config) not in self.typed and isinstance(config.get("controller"), dict):
+            texts = [re.sub(r"\bplugin_\w+", lambda m: self._given.get(m[0], m[0]), text) for text in overrides]
+            option = whole.hydra.runtime.choices.get("controller")
+            if choice := self._given.get(option, option) or self.base:
+                self.typed[identity(config)] = naming.join(self._words(str(choice), texts, config))
+        return config
+
+    def _words(self, choice: str, overrides: Sequence[str], config: Mapping[str, Any]) -> list[str]:
+        """The typed name of a config that came from `choice`, which is an option, a plugin or a stored config."""
+        words, title = naming.words(choice, overrides), str(config["controller"].get("name"))
+        shipped = [name for name in plugins.options("controller") if Path(name).name == title]
+        if choice == str(self.base) or Path(choice).name == "config.yaml":
+            # A stored job has a shorter name, unless it was edited or that name means something else by now.
+            known = (first + words[1:] for first in (*_stored_name(Path(choice)), *([name] for name in shipped)))
+            return next((each for each in known if self._gives(each, config)), words)
+        if (self.base or self.directory) and not self._gives(words, config):  # the user's own configs have set keys
+            added = [text for text in overrides if re.match(r"\+(?!(filter|cost|model)=)\w+=", text)]
+            words += ["-cn", str(self.base)] if self.base else added
+        origin = f"{choice} {config['controller'].get('type')}"
+        own_title = not shipped and not re.search(rf"(?<!\w){re.escape(title)}(?!\w)", origin)
+        if own_title and not naming.is_titled(naming.join(words)):  # its file gives it one
+            words += naming.words(choice, [override("controller.name", title)])[1:]
+        return words
+
+    def _gives(self, words: Sequence[str], config: Mapping[str, Any]) -> bool:
+        """Whether the words of a typed name give this config's controller."""
+        try:
+            prepared = self.prepare([f"controller={words[0]}", *words[1:]])
+            found = plain(OmegaConf.masked_copy(hydra.compose("config", prepared), ["controller"]))
+        except (InputError, HydraException, OmegaConfBaseException):
+            return False
+        return identity(found) == identity(config)
 
     def _compose(self, overrides: Sequence[str], **options: bool) -> DictConfig:
         try:
@@ -169,7 +211,23 @@ class Composer:
             node = {"defaults": ["/env/common/settings@_here_", "_self_"], **node}
         option = "plugin_" + re.sub(r"\W", lambda match: f"_{ord(match[0]):x}", name, flags=re.ASCII)
         ConfigStore.instance().store(option, node, kind, _PACKAGES[kind].format(label))
+        self._given[option] = name
         return option
+
+
+def identity(config: Mapping[str, Any]) -> str:
+    """A config's controller as text. Keys are sorted, but the order of filters counts."""
+    controller = config.get("controller")
+    filters = controller.get("filters") if isinstance(controller, Mapping) else None
+    return json.dumps([describe(controller), list(filters) if isinstance(filters, Mapping) else []], sort_keys=True)
+
+
+def _stored_name(path: Path) -> list[list[str]]:
+    """The words of the typed name that the job beside a config.yaml has, if any."""
+    try:
+        return [shlex.split(str(json.loads(path.with_name("meta.json").read_bytes())["typed"]))]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
 
 
 def label_of(name: str) -> str:

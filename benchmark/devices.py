@@ -6,11 +6,12 @@ import inspect
 import itertools
 import logging
 import re
+from collections.abc import Iterator
 from types import CodeType
 
 import torch
 
-from ..controllers import Controller, Filter
+from ..controllers import Controller, Filter, NumpyController, PathIntegral, PolicyController
 from ..envs import InputError, Model
 from ..envs.tracing.launching import INSTALL, warp_is_installed
 
@@ -20,11 +21,14 @@ _CPU, _GPU = torch.device("cpu"), torch.device("cuda")
 
 def place(controller: Controller, model: Model, device: str, backend: str) -> tuple[torch.device, str]:
     """Place a controller as the keys `device` and `backend` ask. Gives the device and the back end that it runs on."""
+    wanted = _uses_device(controller)
     if device == "cpu" or not torch.cuda.is_available() or (device, backend) == ("auto", "fused"):
         return _CPU, controller.place(model, _CPU, backend)
-    if not _uses_device(controller):
+    if not wanted:
+        for part in _undeclared(controller):
+            _say(f"there is a GPU, but {_advice(part)}")
         if device == "cuda":
-            _say(f"{type(_innermost(controller)).__name__} does not read self.device, so it runs on the CPU")
+            _say(f"{type(_innermost(controller)).__name__} does not use a GPU, so it runs on the CPU")
         return _CPU, controller.place(model, _CPU, backend)
     if (device, backend) == ("auto", "auto"):
         if (name := controller.place(model, _CPU, backend)) == "fused":
@@ -48,6 +52,29 @@ def plans_on_host(controller: Controller) -> bool:
     return not _uses_device(_innermost(controller))
 
 
+def advice(controller: Controller) -> str:
+    """What to tell the author of a controller or filter that does not say whether it uses a GPU, or nothing."""
+    return ". ".join(map(_advice, _undeclared(controller)))
+
+
+def _advice(part: Controller) -> str:
+    name = type(part).__name__
+    if _seems_to_use_device(part):
+        return f"{name} is offered a GPU, as its code seems to use `self.device`. State that with `uses_gpu = True`"
+    return (
+        f"{name} does not ask for a GPU. For one, set `uses_gpu = True` in its class and compute on `self.device`; "
+        "`uses_gpu = False` ends this note"
+    )
+
+
+def _undeclared(controller: Controller) -> list[Controller]:
+    """The plugins among a controller and its filters that leave `uses_gpu` unset, and whose base does not settle it."""
+    ours = ("safeswarm.controllers.methods.", "safeswarm.controllers.filters.", "safeswarm.benchmark.")
+    settled = (NumpyController, PathIntegral, PolicyController)
+    parts = (part for part in _layers(controller) if part.uses_gpu is None and not isinstance(part, settled))
+    return [part for part in parts if not type(part).__module__.startswith(ours)]
+
+
 @functools.cache
 def _say(note: str, level: int = logging.WARNING) -> None:
     """Once, however many jobs a sweep has."""
@@ -68,14 +95,26 @@ def _unfit() -> str:
     return f"this torch has no code for the GPU, whose compute capability is {major}.{minor}"
 
 
+def _layers(controller: Controller) -> Iterator[Controller]:
+    yield controller
+    yield from _layers(controller.nominal) if isinstance(controller, Filter) else ()
+
+
 def _innermost(controller: Controller) -> Controller:
-    return _innermost(controller.nominal) if isinstance(controller, Filter) else controller
+    return list(_layers(controller))[-1]
 
 
 def _uses_device(controller: Controller) -> bool:
-    """Whether the code of a controller, or of one that it wraps, does anything with the device that it is given."""
-    if isinstance(controller, Filter) and _uses_device(controller.nominal):
-        return True
+    """Whether a controller, or one that it wraps, asks for a GPU."""
+    parts = list(_layers(controller))
+    for part in parts:
+        if not isinstance(part.uses_gpu, bool | None):
+            raise InputError(f"{type(part).__name__}.uses_gpu: expected True or False, got {part.uses_gpu!r}")
+    return any(_seems_to_use_device(part) if part.uses_gpu is None else part.uses_gpu for part in parts)
+
+
+def _seems_to_use_device(controller: Controller) -> bool:
+    """Whether a controller's own code does anything with the device that it is given."""
     for cls in set(type(controller).__mro__) - set(Filter.__mro__):
         for name, member in vars(cls).items():
             function = getattr(member, "fget", getattr(member, "func", member))  # a property's, or a cached one's

@@ -50,6 +50,7 @@ class Job:
 
     `controller` and `env` are used in place of building them, when the caller already holds the objects. With
     `keep_refusal`, a controller's `NotApplicable` is raised only when the job runs, so that its folder can hold it.
+    `typed` is the controller's name in tables, as `naming` describes it; it decides nothing about the job.
     """
 
     def __init__(
@@ -58,7 +59,9 @@ class Job:
         controller: Controller | None = None,
         env: Env | None = None,
         keep_refusal: bool = False,
+        typed: str = "",
     ) -> None:
+        self.typed = typed
         values = {key: value for key, value in config.items() if key not in ("controller", "env")}
         self.options = options = construct(Options, values, "")
         if (options.shard or 0) >= options.shards:

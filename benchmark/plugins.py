@@ -89,8 +89,10 @@ def configs(group: str) -> dict[str, Path]:
 
 
 def options(group: str) -> dict[str, Path]:
-    """`configs`, and the tuned ones that are shipped as `tuned/NAME`."""
-    return configs(group) | {f"tuned/{name}": path for name, path in configs(f"{group}/tuned").items()}
+    """`configs`, and those in its folders, such as `leaderboard/NAME`. `common/` holds only pieces."""
+    folder = ROOT / "conf" / group
+    nested = {path.relative_to(folder).with_suffix("").as_posix(): path for path in sorted(folder.glob("*/**/*.yaml"))}
+    return configs(group) | {name: path for name, path in nested.items() if not name.startswith("common/")}
 
 
 class Outline(NamedTuple):

@@ -68,7 +68,7 @@ def batches(job: Job, episodes: Sequence[int], progress: bool = False, record: b
         raise job.refusal
     if not episodes:
         return
-    title = "{} on {}".format(*job.labels)
+    title = f"{job.typed or job.labels[0]} on {job.labels[1]}"
     # The bars of several workers would overwrite each other.
     drawn = progress and sys.stderr.isatty() and multiprocessing.current_process().name == "MainProcess"
     if progress and not drawn:

@@ -1,6 +1,7 @@
 """The plugin interface: a controller, and a filter that wraps any controller."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -20,12 +21,14 @@ class Controller(Checked, ABC):
     task: Task
     #: Where heavy work should run. Observations are on the CPU; controls may be returned from any device.
     device = torch.device("cpu")
+    #: True asks for the run's GPU as `device`, and False declines it. With None, a run offers it only if the methods
+    #: read `self.device`, or if `place` does more with its `device` than hand it to `super()`.
+    uses_gpu: ClassVar[bool | None] = None
 
     def place(self, model: Model, device: torch.device, backend: str) -> str:
         """Take the run's `device` and `backend` (auto, fused, warp or torch), and name the back end that will sample.
 
-        It may be called again with another device. A run offers a GPU only to a controller whose methods read
-        `self.device`, or whose own `place` does more with `device` than hand it to `super()`.
+        It may be called again with another device. `uses_gpu` says whether that may be a GPU.
         """
         self.device = device
         return "none"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...envs.errors import InputError, NotApplicable
-from .. import plugins
+from .. import naming, plugins
 
 if TYPE_CHECKING:
     from ..job import Job
@@ -65,6 +65,8 @@ def main(argv: list[str]) -> int:
     out = Path(own["out"]).expanduser()
     texts = [f"controller={own['controller']}", *overrides, f"episodes={episodes}"]
     jobs = [suite.job(config | {"out": str(out)}) for config in suite.configs(texts, scenes)]
+    for job in jobs:
+        job.typed = naming.typed(own["controller"], overrides)
     folder = out / f"bench-{suite.name}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -75,7 +77,7 @@ def main(argv: list[str]) -> int:
         _verify(job, suite, published)
     for job in jobs:
         _fly(job)
-    return _report(suite, published, jobs, _tuning(own["controller"], overrides, published), folder)
+    return _report(suite, published, jobs, _tuning(own["controller"], overrides, suite, published), folder)
 
 
 def _split(words: Sequence[str]) -> tuple[dict[str, str], list[str]]:
@@ -125,7 +127,7 @@ def _fly(job: "Job") -> None:
         log.error("error: %s on %s failed: %s", *job.labels, plugins.blame(error))
 
 
-def _tuning(given: str, overrides: Sequence[str], published: "Published") -> list[str]:
+def _tuning(given: str, overrides: Sequence[str], suite: "Suite", published: "Published") -> list[str]:
     """Whether the entry was tuned, and how the rivals were."""
     from .tune import provenance
 
@@ -133,8 +135,9 @@ def _tuning(given: str, overrides: Sequence[str], published: "Published") -> lis
     budget = provenance(given)
     own = f"was tuned: {budget}" if budget else "was not tuned by `safeswarm tune`."
     notes = [f"The entry, {given}, {own}" + f" On the command line it got {changes}." * bool(changes)]
+    choices = {key: entrant.controller for key, entrant in suite.entrants.items()}
     for budget in dict.fromkeys(published.tuning.values()):
-        names = ", ".join(name for name, its in published.tuning.items() if its == budget)
+        names = ", ".join(choices.get(key, key) for key, its in published.tuning.items() if its == budget)
         notes.append(f"Rivals tuned ({names}): {budget}" if budget else f"Rivals not tuned: {names}.")
     return notes
 
@@ -147,9 +150,10 @@ def _report(suite: "Suite", published: "Published", jobs: Sequence["Job"], notes
     from ..storage.load import load_jobs, merge
     from ..suites.rows import as_cell
 
-    entry, episodes = f"{jobs[0].labels[0]} (entry)", jobs[0].options.episodes
+    name, typed, episodes = jobs[0].labels[0], jobs[0].typed, jobs[0].options.episodes
+    entry = f"{name if naming.is_titled(typed) else typed} (entry)"
     stored = load_jobs(job.folder for job in jobs)
-    own = merge([as_cell(job, entry, episodes) for job in stored.jobs], stored.damaged)
+    own = merge([as_cell(job, f"{name} (entry)", episodes, entry) for job in stored.jobs], stored.damaged).as_typed()
     flown = [job for job in own.jobs if job.status == "finished"]
     refusals = [note for note in footnotes(own) if note.startswith(entry)]
     if not flown and not own.problems:
@@ -160,7 +164,7 @@ def _report(suite: "Suite", published: "Published", jobs: Sequence["Job"], notes
         return 1
     scenes = [job.cell[0] for job in flown]
     rivals = [job for job in published.jobs if job.config["env"]["name"] in scenes]
-    study = merge([*flown, *(as_cell(job, job.config["controller"]["name"], episodes) for job in rivals)])
+    study = merge([*flown, *(as_cell(job, job.config["controller"]["name"], episodes) for job in rivals)]).as_typed()
     study.problems += failures
 
     ranks, tests = ranking(study), leads(study.episodes, entry)
@@ -176,7 +180,8 @@ def _report(suite: "Suite", published: "Published", jobs: Sequence["Job"], notes
     print(text, flush=True)
     (folder / "table.txt").write_text(text + "\n", encoding="utf-8")
     both = ranks.drop(columns="whole").join(tests.add_prefix("lead_"))
-    formats.write_csv(both.rename_axis("controller").reset_index(), folder / "leaderboard.csv")
+    both = formats.with_both_labels(both.rename_axis("controller").reset_index(), study.renamed, "controller")
+    formats.write_csv(both, folder / "leaderboard.csv")
     (folder / "index.html").write_text(_page(study, own, tables, [verdict, *notes]), encoding="utf-8")
     print(f"Wrote {folder / 'index.html'}, with table.txt and leaderboard.csv.")
     return int(bool(failures))

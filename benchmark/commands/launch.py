@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import logging
 import os
 import sys
@@ -58,7 +59,7 @@ def main(argv: list[str]) -> int:
 
     import yaml
 
-    from ..config import Composer
+    from ..config import Composer, identity
     from ..job import Job
     from ..report import terminal_table
     from ..storage import load, store
@@ -71,7 +72,8 @@ def main(argv: list[str]) -> int:
         return 0
     if any(config["out"] is None for config in configs):
         raise InputError("out: needs a folder")
-    jobs = {job.folder: job for config in configs if (job := Job(config, keep_refusal=True)).episodes}
+    made = (Job(config, keep_refusal=True, typed=composer.typed.get(identity(config), "")) for config in configs)
+    jobs = {job.folder: job for job in made if job.episodes}
     if not jobs:
         raise InputError(f"shard: {configs[0]['shard']} holds none of {configs[0]['episodes']} episodes")
     refusals = [job.refusal for job in jobs.values() if job.refusal]
@@ -150,7 +152,7 @@ def _launch(composer: "Composer", overrides: list[str], multirun: bool, folders:
                 from .workers import supervised
 
                 stack.enter_context(supervised(folders))
-            composer.launch(task, overrides, multirun)
+            composer.launch(functools.partial(task, typed=composer.typed), overrides, multirun)
     except (_JobError, ChildProcessError) as error:
         if submitit or not isinstance(error, _JobError):  # other workers have shown their errors themselves
             log.error("error: %s", error)
@@ -167,9 +169,9 @@ class _JobError(Exception):
     """Carries a job's failure from its worker. Hydra raises the first one, once all jobs have run."""
 
 
-def task(config: Any) -> None:
-    """One job, in whatever process Hydra's launcher chose."""
-    from ..config import plain
+def task(config: Any, typed: dict[str, str] | None = None) -> None:
+    """One job, in whatever process Hydra's launcher chose. `typed` is that of the `Composer`."""
+    from ..config import identity, plain
     from ..job import Job
     from ..runner import execute, requeued
 
@@ -178,6 +180,7 @@ def task(config: Any) -> None:
         log.setLevel(logging.INFO)
     try:
         if (job := Job(plain(config), keep_refusal=True)).episodes:
+            job.typed = (typed or {}).get(identity(plain(config)), "")
             execute(job, progress=True)
     except NotApplicable:
         log.info("%s on %s: not applicable", config.controller.get("name"), config.env.get("name"))

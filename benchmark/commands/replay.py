@@ -30,7 +30,9 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--episode", type=int, metavar="N", help="the episode's number")
     parser.add_argument("--seed", type=int, metavar="N", help="its seed")
     parser.add_argument("--env", metavar="NAME", help="its scene: a name, or a label of the report")
-    parser.add_argument("--controller", action="append", metavar="NAME", help="show only this one; may be repeated")
+    parser.add_argument(
+        "--controller", action="append", metavar="NAME", help="show only this one, as a table names it; may be repeated"
+    )
     parser.add_argument("--out", type=Path, default=Path("replay.gif"), metavar="FILE", help="default: replay.gif")
     parser.add_argument("--frames", type=int, default=80, metavar="N", help="at most this many; default: 80")
     args = parser.parse_args(argv)
@@ -64,7 +66,7 @@ def main(argv: list[str]) -> int:
     recordings, differs = {}, False
     for job, (_, row) in zip(jobs, rows.iterrows(), strict=True):
         [batch] = batches(job, [episode])
-        label, changes = row["controller_label"], _changes(row, batch)
+        label, changes = row["controller_typed"], _changes(row, batch)
         if changes:
             causes = _causes(job, study.jobs[row["job"]].meta)
             print(printable(f"  {label} DIFFERS from its stored row, as {causes}:"))
@@ -80,15 +82,20 @@ def main(argv: list[str]) -> int:
 
 def _choose(rows: "pd.DataFrame", args: argparse.Namespace) -> "pd.DataFrame":
     """Each controller's row of the worst matching episode."""
+    import numpy as np
+
     from ..report.clips import worst_first
 
     if rows.empty:
         raise InputError(f"no episode is stored in {', '.join(map(str, args.dirs))}")
     for key, wanted in (("env", [args.env] if args.env else []), ("controller", args.controller or [])):
+        shown, chosen = rows["controller_typed" if key == "controller" else "env_label"], []
         for name in wanted:
-            if name not in {*rows[key], *rows[f"{key}_label"]}:
-                raise InputError(f"--{key}: {name!r} is not stored. Stored: {', '.join(rows[f'{key}_label'].unique())}")
-        rows = rows[rows[key].isin(wanted) | rows[f"{key}_label"].isin(wanted)] if wanted else rows
+            exact = shown.eq(name) & (key == "controller")  # `bas` is not `leaderboard/bas` if both are there
+            chosen.append(exact if exact.any() else rows[[key, f"{key}_label"]].eq(name).any(axis=1))
+            if not chosen[-1].any():
+                raise InputError(f"--{key}: {name!r} is not stored. Stored: {', '.join(shown.unique())}")
+        rows = rows[np.any(chosen, axis=0)] if wanted else rows
     for key in ("seed", "episode"):
         if (number := getattr(args, key)) is not None:
             if not (rows[key] == number).any():

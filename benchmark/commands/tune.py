@@ -20,7 +20,7 @@ from pydantic import Field
 
 from ...envs.checked import Count, Number, check, unknown
 from ...envs.errors import InputError, NotApplicable
-from .. import plugins
+from .. import naming, plugins
 
 log = logging.getLogger("safeswarm")
 
@@ -120,6 +120,7 @@ class _Study:
             self.envs.append(built[key])
         jobs = [Job(config, env=env, keep_refusal=True) for config, env in zip(self.configs, self.envs, strict=True)]
         self.name, self.config, self.seed = jobs[0].labels[0], first["controller"], jobs[0].options.seed
+        self.typed = naming.typed(given, overrides)
         self.space = _space(self.config)
         self.path = out / (re.sub(r"[^\w-]+", "_", self.name) + ".yaml")
         self.history = self.path.with_suffix(".trials.json")
@@ -176,7 +177,7 @@ class _Study:
             content = {"setup": self.setup, "trials": done, "confirmations": confirmed}
             write_atomically(self.history, json.dumps(content, indent=1).encode())
             outcome = f"failed: {result['error']}" if "error" in result else f"scores {result['score']:.4f}"
-            log.info("%s: %s %s", self.name, what, outcome)
+            log.info("%s: %s %s", self.typed, what, outcome)
 
         with FileLock(self.path.with_name(f".{self.path.stem}.lock")):
             done, confirmed = self.stored()
@@ -378,5 +379,5 @@ def main(argv: list[str]) -> int:
         controllers, envs, out=own["out"], trials=trials, episodes=episodes, overrides=rest, incumbents=earlier
     )
     for path in filter(None, paths.values()):
-        print(f"{path.read_text(encoding='utf-8')}# Use it with: safeswarm run controller={path}\n")
+        print(f"{path.read_text(encoding='utf-8')}# Use it with: safeswarm run controller={naming.typed(str(path))}\n")
     return int(None in paths.values())

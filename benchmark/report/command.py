@@ -18,13 +18,13 @@ from .tables import footnotes, numbered_settings, overview_table, result_tables
 
 def terminal_table(dirs: Sequence[Path | str]) -> str:
     """The comparison table of the jobs in or below `dirs`, with any holes listed under it."""
-    study = load(dirs)
+    study = load(dirs).as_typed()
     return _terminal(study, summarize(study, intervals=False), compare(study))
 
 
 def write_report(dirs: Sequence[Path | str], out: Path | str) -> list[Path]:
     """Write the report of the jobs in or below `dirs` into the folder `out`. Returns the files written."""
-    return _write(load(dirs), Path(out))[1]
+    return _write(load(dirs).as_typed(), Path(out))[1]
 
 
 def main(argv: list[str]) -> int:
@@ -33,7 +33,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("dirs", nargs="+", type=Path, metavar="DIR", help="a job's folder, or any folder above jobs")
     parser.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: report/ in the first DIR)")
     arguments = parser.parse_args(argv)
-    study = load(arguments.dirs)
+    study = load(arguments.dirs).as_typed()
     table, paths = _write(study, arguments.out or arguments.dirs[0] / "report")
     print(table, "", "Wrote", *(f"  {path}" for path in paths), sep="\n")
     return 1 if study.damaged else 0
@@ -80,7 +80,8 @@ def _write(study: Study, out: Path) -> tuple[str, list[Path]]:
     frames = {"summary.csv": summary.assign(wins=wins), "comparisons.csv": comparisons}
     frames |= {"breaking_points.csv": breaking_points(curves)} if curves else {}
     for name, frame in frames.items():
-        formats.write_csv(frame, out / name)
+        labels = ["a", "b"] if frame is comparisons else ["controller_label"]
+        formats.write_csv(formats.with_both_labels(frame, study.renamed, *labels), out / name)
     for name, text in texts.items():
         (out / name).write_text(text, encoding="utf-8")
     images = [path for figure in figures for path in (figure.png, figure.pdf)]

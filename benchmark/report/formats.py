@@ -3,7 +3,7 @@
 import re
 import textwrap
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from .tables import LEGEND, Entry, Table
 
 WIDTH = 120
+_LONGEST_LABEL = 64  # a longer one gets a line of its own in the terminal
 _LATEX = {character: "\\" + character for character in "&%$#{}"} | {
     "_": r"\_",
     "\\": r"\textbackslash{}",
@@ -91,6 +92,16 @@ def latex(tables: Sequence[Table], notes: Sequence[str], problems: Sequence[str]
     return "\n".join([*lines, r"\end{document}", ""])
 
 
+def with_both_labels(frame: pd.DataFrame, renamed: Mapping[str, str], *columns: str) -> pd.DataFrame:
+    """For programs, a column of typed labels becomes NAME_typed, and NAME holds the labels of `load` again."""
+    frame = frame.copy()
+    for name in columns:
+        if (typed := f"{name.removesuffix('_label')}_typed") not in frame:
+            frame.insert(list(frame).index(name) + 1, typed, frame[name])
+        frame[name] = frame[name].map(renamed)
+    return frame
+
+
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
 
@@ -120,6 +131,7 @@ def _terminal_blocks(table: Table) -> list[str]:
     }
     every_row = [header, *(row for rows in groups.values() for row in rows)]
     widths = [max(map(_width, column)) for column in zip(*every_row, strict=True)]
+    widths[0] = max(_width(row[0]) for row in every_row if _width(row[0]) <= _LONGEST_LABEL)
     parts: list[list[int]] = [[]]
     for column in range(1, len(header)):
         too_wide = widths[0] + sum(widths[c] + 2 for c in [*parts[-1], column]) > WIDTH
@@ -129,7 +141,8 @@ def _terminal_blocks(table: Table) -> list[str]:
 
     def line(row: list[str], columns: list[int]) -> str:
         values = "".join(" " * (2 + widths[c] - _width(row[c])) + row[c] for c in columns)
-        return row[0] + " " * (widths[0] - _width(row[0])) + values
+        room = widths[0] - _width(row[0])
+        return row[0] + (" " * room if room >= 0 else "\n" + " " * widths[0]) + values
 
     blocks = []
     for columns in parts:

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from .. import naming
 from ..storage.load import Study, sort_key
 from . import style
 from .causes import CAUSES
@@ -166,7 +167,9 @@ def _lines(study: Study, cells: pd.DataFrame, key: str, side: str) -> list[tuple
     for (label, _), points in groups.items():
         values, rows = zip(*sorted(points, key=lambda point: sort_key(point[0])), strict=True)
         if len(set(values)) > 1:
-            lines.append((label, list(values), cells.loc[list(rows)]))
+            own = cells.loc[list(rows)]
+            typed = {naming.without(name, key) for name in own["controller_label"]}
+            lines.append((typed.pop() if side == "controller" and len(typed) == 1 else label, list(values), own))
     return lines
 
 

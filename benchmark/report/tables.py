@@ -1,12 +1,14 @@
 """What the tables hold, apart from how any one format writes them."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from .. import naming
 from ..storage.load import Study
 from .causes import CAUSES
 from .summary import ALPHA, RATES, TAIL, plugin_metrics
@@ -128,7 +130,7 @@ def marked(cell: Mapping[Any, Any]) -> str:
 
 
 def footnotes(study: Study) -> list[str]:
-    """What the marks mean, and why a controller is not applicable."""
+    """What the marks and titles mean, why a controller is not applicable, and where its tuned settings are."""
     cells, notes = study.cells, []
     for key, (letter, meaning) in _MARKS.items():
         if len(found := cells[cells[key].astype(bool)].drop_duplicates("controller_label")):
@@ -138,6 +140,15 @@ def footnotes(study: Study) -> list[str]:
         scenes, reasons = list(refused["env_label"]), list(refused["not_applicable"].unique())
         which = f". On {scenes[0]}" * (len(reasons) > 1)
         notes.append(f"{label} is {REFUSED} on {', '.join(scenes)}{which}: {reasons[0]}")
+    notes += sorted(
+        {f"To fly {job.shown}: controller={job.typed}" for job in study.jobs if naming.is_titled(job.typed)}
+    )
+    abroad = {job.typed.partition(" ")[0] for job in study.jobs if not job.config["env"]["name"].startswith("paper_")}
+    if untuned := sorted(abroad & naming.TUNED.keys()):
+        tuned = ",".join(dict.fromkeys(naming.TUNED[name] for name in untuned))
+        notes.append(
+            f"The settings of {', '.join(untuned)} are for the paper's scenes. Tuned for others: controller={tuned}"
+        )
     return notes
 
 
@@ -146,7 +157,7 @@ def numbered_settings(study: Study) -> list[str]:
     notes = {}
     for job in study.jobs:
         for side, label in job.labels.items():
-            if label.startswith(f"{job.config[side]['name']} (setting "):
+            if re.search(r" \(setting \d", label.removeprefix(job.config[side]["name"])):
                 kin = study.cells[study.cells[side] == job.config[side]["name"]]
                 keys = [key for key in study.swept if key.startswith("env.") == (side == "env")]
                 values = [f"{key}={job.swept[key]}" for key in keys if kin[key].nunique(dropna=False) > 1]

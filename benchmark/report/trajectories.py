@@ -26,7 +26,7 @@ def save_trajectories(dirs: Sequence[Path | str], path: Path | str) -> Path:
 
     Scenes and controllers appear in the order of `dirs`. The suffix of `path` picks the format.
     """
-    study, path = load(dirs), Path(path)
+    study, path = load(dirs).as_typed(), Path(path)
     damaged = list(study.damaged)
     cells, scenes = list(dict.fromkeys(job.cell for job in study.jobs)), {}
     for scene in dict.fromkeys(scene for scene, _ in cells):

@@ -10,7 +10,7 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ import pandas as pd
 import yaml
 
 from ...envs.errors import InputError
+from .. import naming
 from . import hits
 
 NEWEST_FORMAT = 1
@@ -42,7 +43,10 @@ _NO_DOSE = re.compile(r"(delay|wind|gust\.speed|observation_noise|radio\.(loss|d
 
 @dataclass
 class Job:
-    """One stored job. Its labels are the names, followed by whatever tells it from other jobs of that name."""
+    """One stored job. Its labels are the names, followed by whatever tells it from other jobs of that name.
+
+    `shown` is its controller's label in tables: the same, but from the typed name where the job has one.
+    """
 
     folder: Path
     meta: dict[str, Any]
@@ -50,6 +54,12 @@ class Job:
     rows: pd.DataFrame = field(repr=False)
     labels: dict[str, str] = field(default_factory=dict)  # by "controller" and "env"
     swept: dict[str, Any] = field(default_factory=dict)
+    shown: str = ""
+
+    @property
+    def typed(self) -> str:
+        """The controller's typed name. Older results and controllers that were passed as objects have none."""
+        return str(self.meta.get("typed") or "")
 
     @property
     def status(self) -> str:
@@ -75,7 +85,7 @@ class Study:
     """Merged jobs.
 
     episodes: a row an episode. Beside the stored columns it has `controller_label` and `env_label`, which name its
-        cell, a column for each swept parameter, and `job`, an index into `jobs`.
+        cell, `controller_typed`, which tables show, a column for each swept parameter, and `job`, an index into `jobs`.
     cells: a row a cell, also for a cell with no episodes: labels, names, swept parameters, `backend`, `requested`, the
         number of episodes asked for, `not_applicable`, the reason if the controller cannot fly the scene, and the
         controller's `outside`, `centralised` and `communicates`.
@@ -83,6 +93,7 @@ class Study:
     metrics: the numeric columns that plugins added.
     damaged: a message for each job that could not be read.
     problems: all that a reader must be told: damage, failures, missing episodes, and copies that disagree.
+    renamed: in a study from `as_typed`, the `controller_label` that each controller had before.
     """
 
     episodes: pd.DataFrame
@@ -92,6 +103,16 @@ class Study:
     metrics: list[str]
     damaged: list[str]
     problems: list[str]
+    renamed: dict[str, str] = field(default_factory=dict)
+
+    def as_typed(self) -> "Study":
+        """The same study with `controller_typed` as each `controller_label`, for tables and figures."""
+        jobs = [replace(job, labels=job.labels | {"controller": job.shown}) for job in self.jobs]
+        episodes, cells = (
+            rows.assign(controller_label=rows["controller_typed"]) for rows in (self.episodes, self.cells)
+        )
+        renamed = self.renamed or {job.shown: job.cell[1] for job in self.jobs}
+        return replace(self, episodes=episodes, cells=cells, jobs=jobs, renamed=renamed)
 
     @property
     def unfinished(self) -> list[Job]:
@@ -137,6 +158,7 @@ def load_jobs(job_folders: Iterable[Path | str]) -> Study:
 def merge(jobs: list[Job], damaged: Sequence[str] = ()) -> Study:
     """Label these jobs and pool them. A cell that any job refused has no episodes, or it could choose its own."""
     swept = _label(jobs, "controller") + _label(jobs, "env")
+    _show(jobs)
     refused = {job.cell for job in jobs if job.refusal}
     for job in jobs:
         job.rows = no_rows() if job.cell in refused else job.rows
@@ -257,6 +279,24 @@ def _label(jobs: list[Job], side: str) -> list[str]:
     return list(swept)
 
 
+def _show(jobs: list[Job]) -> None:
+    """Fill in `shown`. Each controller label takes its shortest typed name, and `_label` parts those that share one."""
+    kin = defaultdict(list)
+    for job in jobs:
+        kin[job.cell[1]].append(job)
+    stand_ins = []
+    for label, members in kin.items():
+        names = [label if naming.is_titled(job.typed) else job.typed for job in members if job.typed]
+        job = max(members, key=lambda job: (len(job.rows), bool(job.meta.get("code_digest"))))
+        own = job.config["controller"]
+        own = own | {"name": min(names, key=len, default=label), "stored_name": own["name"]}
+        stand_ins.append(Job(job.folder, job.meta, job.config | {"controller": own}, job.rows))
+    _label(stand_ins, "controller")
+    for members, stand_in in zip(kin.values(), stand_ins, strict=True):
+        for job in members:
+            job.shown = stand_in.labels["controller"]
+
+
 def sort_key(value: Any) -> tuple[int, float, str]:
     """Orders a parameter's values: numbers by size, then the rest as text."""
     return (0, value, "") if isinstance(value, int | float) else (1, 0, str(value))
@@ -264,14 +304,14 @@ def sort_key(value: Any) -> tuple[int, float, str]:
 
 def _identity(job: Job) -> dict[str, Any]:
     names = {side: job.config[side]["name"] for side in ("controller", "env")}
-    return names | dict(zip(CELL, job.cell, strict=True)) | job.swept
+    return names | dict(zip(CELL, job.cell, strict=True)) | {"controller_typed": job.shown} | job.swept
 
 
 def _merge(jobs: list[Job], swept: list[str]) -> tuple[pd.DataFrame, list[str]]:
     """All rows, each episode once. Of two copies the first is kept."""
     tables = [job.rows.assign(job=index) for index, job in enumerate(jobs) if len(job.rows)]
     rows = pd.concat(tables or [no_rows().assign(job=0)], ignore_index=True)
-    identity = pd.DataFrame(map(_identity, jobs), columns=["controller", "env", *CELL, *swept])
+    identity = pd.DataFrame(map(_identity, jobs), columns=["controller", "env", *CELL, "controller_typed", *swept])
     rows = rows.drop(columns=identity.columns, errors="ignore")
     rows = pd.concat([identity.iloc[rows["job"]].reset_index(drop=True), rows], axis=1)
     first = rows.index.to_series().groupby([rows[key] for key in CELL + EPISODE]).transform("min").to_numpy(int)
@@ -302,7 +342,7 @@ def _cells(jobs: list[Job], episodes: pd.DataFrame, swept: list[str]) -> tuple[p
 
     cells, holes = [], []
     for cell in sorted(members, key=place):
-        where = f"{cell[1]} on {cell[0]}"
+        where = f"{members[cell][0].shown} on {cell[0]}"
         requested: dict[int, int] = {}
         refusal = next((job.refusal for job in members[cell] if job.refusal), "")
         for job in () if refusal else members[cell]:

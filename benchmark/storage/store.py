@@ -164,10 +164,11 @@ class Store:
 
     @property
     def finished(self) -> bool:
-        """Whether the final files are all there, and nothing else."""
+        """Whether the final files are all there, and nothing else, under the name now typed."""
         files = all((self.folder / name).exists() for name in ("config.yaml", "episodes.csv", "trajectories.npz"))
         done = self._meta.get("status") == "finished" and self._meta["episodes"] >= self.job.options.episodes
-        return done and files and not (self.folder / "chunks").exists()
+        named = self.job.typed in ("", self._meta.get("typed"))  # the file that held its settings may have moved
+        return done and files and named and not (self.folder / "chunks").exists()
 
     def missing(self) -> list[int]:
         """The job's episodes that lack a row, or a recording that is asked for."""
@@ -240,6 +241,7 @@ class Store:
         meta = {"format_version": NEWEST_FORMAT, "status": status, **failure, "backend": job.backend}
         meta |= {"device": job.device.type, **kept, "env_digest": job.env.digest, "code_digest": job.code_digest}
         meta |= {
+            **({"typed": typed} if (typed := job.typed or self._meta.get("typed")) else {}),
             "traits": traits(job.controller),
             "notes": list(job.env.template.notes),
             **machine.provenance(job.device),

@@ -44,8 +44,10 @@ def remake(
     An entrant whose code has changed is flown again, unless `keep` names it or is ["all"]. The results then say so.
     """
     suite = _suite(name)
+    keys = {entrant.controller: key for key, entrant in suite.entrants.items()} | {key: key for key in suite.entrants}
+    skip, keep = ([keys.get(name, name) for name in names] for names in (skip, keep))
     for key in (set(skip) | set(keep) - {"all"}) - suite.entrants.keys():
-        raise unknown("entrant", key, suite.entrants)
+        raise unknown("entrant", key, keys)
     entrants = {key: entrant for key, entrant in suite.entrants.items() if key not in skip}
     cells: dict[tuple[str, str], Job] = {}
     for key, entrant in entrants.items():
@@ -69,9 +71,11 @@ def remake(
             log.info("%s on %s: %s", cell[1], cell[0], error or "done")
 
     stored = {cell: load.load_jobs([folder]).jobs[0] for cell, folder in folders.items()}
-    study = load.merge([rows.as_cell(job, key, entrants[key].episodes) for (_, key), job in stored.items()])
+    study = load.merge(
+        [rows.as_cell(job, k, entrants[k].episodes, entrants[k].typed) for (_, k), job in stored.items()]
+    )
     tuning = {key: provenance(entrant.controller) for key, entrant in entrants.items()}
-    publish(study, results / suite.results, ranking(study).index[0], _note(suite, tuning, kept))
+    publish(study, results / suite.results, ranking(study.as_typed()).index[0], _note(suite, tuning, kept))
     rows.write(suite, study.jobs, tuning, fingerprints)
 
 
@@ -113,14 +117,15 @@ def _note(suite: Suite, tuning: dict[str, str], kept: Sequence[str]) -> str:
     """The first paragraph of the results: what each entrant got."""
 
     def names(keys: Any) -> str:
-        return ", ".join(f"`{key}`" for key in keys)
+        return ", ".join(f"`{suite.entrants[key].controller}`" for key in keys)
 
     entrants = {key: suite.entrants[key] for key in tuning}
     text = [f"The [suite](../../docs/bench.md) is {suite}: {suite.episodes} episodes a scene on seed {suite.seed}."]
     for count in sorted({entrant.episodes for entrant in entrants.values()} - {suite.episodes}):
         text.append(f"With {count} episodes: {names(k for k, e in entrants.items() if e.episodes == count)}.")
     for worn in dict.fromkeys(tuple(entrant.filters) for entrant in entrants.values() if entrant.filters):
-        text.append(f"Behind {names(worn)}: {names(k for k, e in entrants.items() if tuple(e.filters) == worn)}.")
+        wearers = names(key for key, entrant in entrants.items() if tuple(entrant.filters) == worn)
+        text.append(f"Behind `{'`, `'.join(worn)}`: {wearers}.")
     untuned = names(key for key, budget in tuning.items() if not budget)
     text.append("Settings were [tuned](../../docs/tuning.md#the-leaderboard) on the standard scenes")
     text[-1] += f", but for the defaults of {untuned}." if untuned else "."

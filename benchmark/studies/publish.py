@@ -114,7 +114,7 @@ def publish(runs: Path | Study, out: Path, against: str | None = None, note: str
 
     `against` names a controller with which to compare all others. `note` is Markdown for the first paragraph.
     """
-    study = runs if isinstance(runs, Study) else load([runs])
+    study = (runs if isinstance(runs, Study) else load([runs])).as_typed()
     if study.problems:
         raise InputError("\n".join(study.problems))
     summary, comparisons = summarize(study), compare(study)
@@ -124,7 +124,10 @@ def publish(runs: Path | Study, out: Path, against: str | None = None, note: str
     order, names = ranks.index, {cell["controller_label"]: marked(cell) for cell in summary.to_dict("records")}
     even = summary.drop(refused.index).groupby("controller_label")["episodes"].nunique().eq(1).all()
     if against is not None and against not in order:
-        raise InputError(f"--against: {unknown('controller', against, list(order))}")
+        typed = {label: name for name, label in study.renamed.items()}
+        if against not in typed:
+            raise InputError(f"--against: {unknown('controller', against, list(order))}")
+        against = typed[against]
     text = [f"# {out.name.capitalize()}", f"Remade by `make {out.name}`. {note}".strip()]
     text += map(formats.markdown_text, footnotes(study))
     if curves := dose_curves(study, summary):  # doses share their episodes, so they are not pooled
@@ -154,9 +157,9 @@ def publish(runs: Path | Study, out: Path, against: str | None = None, note: str
     out.mkdir(parents=True, exist_ok=True)
     (out / "README.md").write_text("\n\n".join(text) + "\n", encoding="utf-8")
     # Swept values such as paths belong to the machine, and the labels already tell the cells apart.
-    formats.write_csv(summary.drop(columns=study.swept).round(5), out / "summary.csv")
-    if curves:
-        formats.write_csv(breaking_points(curves), out / "breaking_points.csv")
+    frames = {"summary.csv": summary.drop(columns=study.swept).round(5)}
+    for name, frame in (frames | ({"breaking_points.csv": breaking_points(curves)} if curves else {})).items():
+        formats.write_csv(formats.with_both_labels(frame, study.renamed, "controller_label"), out / name)
 
 
 @any_console()

@@ -24,11 +24,11 @@ from .suite import Suite
 _COLUMNS = ["controller", "env", *load.no_rows().columns.drop(["seed", "controller_ms"])]
 
 
-def as_cell(job: load.Job, controller: str, episodes: int) -> load.Job:
-    """A job under this name, cut to its first episodes, and without the settings that would lengthen its labels."""
+def as_cell(job: load.Job, controller: str, episodes: int, typed: str = "") -> load.Job:
+    """A job under these names, cut to its first episodes, and without the settings that would lengthen its labels."""
     sides = {"controller": {"name": controller}, "env": {"name": job.config["env"]["name"]}}
     config = sides | {"seed": job.config["seed"], "episodes": min(episodes, job.config["episodes"])}
-    meta = job.meta | {"code_digest": "", "env_digest": ""}
+    meta = job.meta | {"code_digest": "", "env_digest": "", "typed": typed or job.typed}
     return load.Job(job.folder, meta, config, job.rows[job.rows["episode"] < episodes])
 
 
@@ -72,7 +72,9 @@ def read(suite: Suite) -> Published:
     for cell in about["cells"]:
         own = groups.get((cell["controller"], cell["env"]), rows.iloc[:0]).drop(columns=["controller", "env"])
         config = {side: {"name": cell[side]} for side in ("controller", "env")}
-        jobs.append(load.Job(paths[0], cell, config | {"seed": suite.seed, "episodes": len(own)}, own))
+        entrant = suite.entrants.get(cell["controller"])
+        meta = cell | {"typed": entrant.typed if entrant else ""}
+        jobs.append(load.Job(paths[0], meta, config | {"seed": suite.seed, "episodes": len(own)}, own))
     return Published(jobs, about["tuning"], about["fingerprints"])
 
 

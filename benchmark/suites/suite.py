@@ -11,7 +11,7 @@ import yaml
 
 from ...envs import Env
 from ...envs.checked import unknown
-from .. import parts
+from .. import naming, parts
 from ..config import Composer
 from ..job import Job
 
@@ -30,6 +30,11 @@ class Entrant:
     @property
     def overrides(self) -> list[str]:
         return [f"controller={self.controller}", *[f"+filter=[{','.join(self.filters)}]"] * bool(self.filters)]
+
+    @property
+    def typed(self) -> str:
+        """Its name in tables."""
+        return naming.typed(self.controller, self.overrides)
 
 
 @dataclass(frozen=True)

@@ -104,17 +104,18 @@ def small(published, cli, tmp_path, monkeypatch):
 def test_an_entry_is_ranked_and_tested_against_rivals_that_do_not_fly_again(small, tmp_path):
     code, text, _ = small("Good", "controller.every=2")
     assert (code, flown()) == (0, {"Good"})
-    assert "Good (entry) ranks 2 of 3 on all scenes of small v3" in text
+    assert "pilots.py:Good controller.every=2 (entry) ranks 2 of 3 on all scenes of small v3" in text
     assert "was not tuned by `safeswarm tune`. On the command line it got controller.every=2" in text
     table = pd.read_csv(tmp_path / "bench-small/leaderboard.csv", index_col=0)
     assert table["rank"].dropna().to_dict() == {"good": 1, "Good (entry)": 2, "poor": 3}
+    assert table["controller_typed"][:2].tolist() == ["pilots.py:Good", "pilots.py:Good controller.every=2 (entry)"]
     assert table.loc[["good", "poor", "flat"], "lead_pairs"].tolist() == [24, 24, 12]
     assert table.loc[["good", "poor"], "lead_mean"].tolist() == pytest.approx([-12 / 24, 10 / 24])
     assert table.loc["poor", "lead_p_value"] == pytest.approx(binomtest(0, 10).pvalue)
     assert table.loc["Good (entry)", "success_low"] == pytest.approx(binomtest(12, 24).proportion_ci().low)
     assert np.isnan(table.loc["never", "success"])
     page = (tmp_path / "bench-small/index.html").read_text()
-    assert all(part in page for part in ("ranks 2 of 3", "flat [O]", "poor [C]", "&lt;Lib&gt;", "not applicable"))
+    assert all(part in page for part in ("ranks 2 of 3", "py:Flat [O]", "py:Poor [C]", "&lt;Lib&gt;", "not applicable"))
 
     code, text, _ = small("Good", "controller.every=2", "episodes=1", "env=swap")
     assert (code, flown()) == (0, set())  # it resumes, and cuts everyone to the episodes asked for
@@ -177,17 +178,18 @@ def test_a_fingerprint_overlooks_rounding_and_nothing_larger():
 
 def test_the_study_publishes_refusals_and_flies_only_what_is_new(small, tmp_path):
     lines = Path("results/small/README.md").read_text().splitlines()
-    assert all("not applicable" in line for line in lines if line.startswith(("| flat [O]", "| never")))
-    assert sum(line.startswith("| flat [O]") for line in lines) > 5
+    assert all("not applicable" in line for line in lines if line.startswith(("| pilots.py:Flat", "| pilots.py:Never")))
+    assert sum(line.startswith("| pilots.py:Flat [O]") for line in lines) > 5
     assert all(job.rows["controller_ms"].isna().all() for job in rows.read(suite.Suite.named("small")).jobs)
 
     Path("pilots.py").write_text(PILOTS + "\nEDITED = True\n")
     try:
-        leaderboard.remake("small", Path("runs"), tmp_path, keep=["poor", "flat", "never"])
+        leaderboard.remake("small", Path("runs"), tmp_path, keep=["poor", "pilots.py:Flat", "never"])
     finally:
         Path("pilots.py").write_text(PILOTS)
     assert flown() == {"Good"}
-    assert "code that they import: `flat`, `never`, `poor`." in (tmp_path / "small/README.md").read_text()
+    kept = "code that they import: `pilots.py:Flat`, `pilots.py:Never`, `pilots.py:Poor`."
+    assert kept in (tmp_path / "small/README.md").read_text()
     with pytest.raises(InputError, match="Did you mean 'poor'"):
         leaderboard.remake("small", Path("runs"), tmp_path, skip=["por"])
 

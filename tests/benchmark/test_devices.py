@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -121,6 +122,42 @@ def test_only_a_controller_that_uses_the_gpu_is_given_it(gpu, device):
             assert devices.place(controller, PointMass(), device, "auto") == (torch.device(expected), "none")
             assert controller.device.type == expected
     assert any("DBaSDDP" in line and "CPU" in line for line in gpu.said()) == (device == "cuda")
+
+
+class Asks(Idle):
+    uses_gpu = True
+
+
+class Declines(Reads):
+    uses_gpu = False
+
+
+@pytest.mark.parametrize("device", ["auto", "cuda"])
+def test_what_a_plugin_states_holds_whatever_its_code_reads(gpu, device):
+    cases = [(Asks(), "cuda"), (CBF().wrap(Asks()), "cuda"), (Declines(), "cpu"), (Moves().wrap(Declines()), "cuda")]
+    for controller, expected in cases:
+        assert devices.place(controller, PointMass(), device, "auto")[0].type == controller.device.type == expected
+    assert not any("uses_gpu" in line for line in gpu.said())
+    assert devices.place(Asks(), PointMass(), "cpu", "auto")[0].type == "cpu"
+    with pytest.raises(InputError, match=r"Vague\.uses_gpu.*'cuda'"):
+        devices.place(type("Vague", (Idle,), {"uses_gpu": "cuda"})(), PointMass(), "cpu", "auto")
+
+
+def test_a_plugin_that_is_left_on_the_cpu_is_told_how_to_ask(gpu):
+    for controller in (Idle(), CBF().wrap(Idle()), CBF().wrap(Tracker()), NumpyController(lambda view: [0, 0])):
+        devices.place(controller, PointMass(), "auto", "auto")
+    [note] = gpu.said()
+    assert "Idle" in note and "uses_gpu = True" in note
+
+
+@pytest.mark.parametrize(("line", "told"), [("", True), ("uses_gpu = False", False)])
+def test_check_tells_an_author_without_a_gpu_too(cli, line, told):
+    Path("still.py").write_text(
+        "from safeswarm.controllers import Controller\n"
+        f"class Still(Controller):\n    {line}\n    def act(self, obs):\n        return 0 * obs.position\n"
+    )
+    code, output, _ = cli("check", "still.py", "env=swap", "steps=1")
+    assert (code, "Still does not ask for a GPU" in output) == (0, told)
 
 
 def test_only_a_controller_on_the_gpu_is_labelled_and_batched_by_it(gpu):

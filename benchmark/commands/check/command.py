@@ -11,7 +11,7 @@ from ....controllers import Controller
 from ....envs.checked import Count, check, construct
 from ....envs.env import overlay
 from ....envs.scene import make_model
-from ... import machine, parts, plugins
+from ... import devices, machine, parts, plugins
 from ...config import Composer, label_of
 from ...job import Job, Natural
 from .controller import ControllerExam, FilterExam
@@ -102,7 +102,8 @@ def _flown(subject: Subject, config: _Config, steps: int) -> _Result:
 
     def run() -> list[Verdict]:
         with machine.share_of_cores(job.options.threads, for_torch=job.backend != "fused"):
-            return exam(make, job.env, job.options.seed, steps).verdicts()
+            verdicts = exam(make, job.env, job.options.seed, steps).verdicts()
+        return verdicts + [Verdict("gpu", "note", advice) for advice in [devices.advice(job.controller)] if advice]
 
     heading = "{} on {} ({})".format(*job.labels, type(job.env.template.model).__name__)
     return f"filter {label_of(subject.name)} in front of " * (exam is FilterExam) + heading, exam, run

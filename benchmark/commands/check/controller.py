@@ -1,12 +1,12 @@
 """Flies a controller, or a filter in front of one, for a few steps, and tests that it keeps the benchmark's rules."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from ....controllers import Controller, Filter
+from ....controllers import Controller
 from ....envs import Env, Observation, Simulator
 from ... import hearing
 from ...job import traits
@@ -163,8 +163,3 @@ class FilterExam(ControllerExam):
     """The same rules, for a filter in front of a controller that keeps them."""
 
     remedies = REMEDIES | {"shapes": REMEDIES["shapes"].replace("`act`", "`correct`")}
-
-
-def _layers(controller: Controller) -> Iterator[Controller]:
-    yield controller
-    yield from _layers(controller.nominal) if isinstance(controller, Filter) else ()
