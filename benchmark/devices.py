@@ -21,10 +21,12 @@ _CPU, _GPU = torch.device("cpu"), torch.device("cuda")
 
 def place(controller: Controller, model: Model, device: str, backend: str) -> tuple[torch.device, str]:
     """Place a controller as the keys `device` and `backend` ask. Gives the device and the back end that it runs on."""
-    wanted = _uses_device(controller)
+    for part in _layers(controller):
+        if not isinstance(part.uses_gpu, bool | None):
+            raise InputError(f"{type(part).__name__}.uses_gpu: expected True or False, got {part.uses_gpu!r}")
     if device == "cpu" or not torch.cuda.is_available() or (device, backend) == ("auto", "fused"):
         return _CPU, controller.place(model, _CPU, backend)
-    if not wanted:
+    if not _uses_device(controller):
         for part in _undeclared(controller):
             _say(f"there is a GPU, but {_advice(part)}")
         if device == "cuda":
@@ -106,11 +108,7 @@ def _innermost(controller: Controller) -> Controller:
 
 def _uses_device(controller: Controller) -> bool:
     """Whether a controller, or one that it wraps, asks for a GPU."""
-    parts = list(_layers(controller))
-    for part in parts:
-        if not isinstance(part.uses_gpu, bool | None):
-            raise InputError(f"{type(part).__name__}.uses_gpu: expected True or False, got {part.uses_gpu!r}")
-    return any(_seems_to_use_device(part) if part.uses_gpu is None else part.uses_gpu for part in parts)
+    return any(_seems_to_use_device(part) if part.uses_gpu is None else part.uses_gpu for part in _layers(controller))
 
 
 def _seems_to_use_device(controller: Controller) -> bool:

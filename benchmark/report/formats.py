@@ -12,7 +12,7 @@ import pandas as pd
 from .tables import LEGEND, Entry, Table
 
 WIDTH = 120
-_LONGEST_LABEL = 64  # a longer one gets a line of its own in the terminal
+_LONGEST_LABEL = 80  # a longer one gets a line of its own in the terminal
 _LATEX = {character: "\\" + character for character in "&%$#{}"} | {
     "_": r"\_",
     "\\": r"\textbackslash{}",

@@ -111,8 +111,12 @@ class Study:
         episodes, cells = (
             rows.assign(controller_label=rows["controller_typed"]) for rows in (self.episodes, self.cells)
         )
+        starts = {f"{job.cell[1]} on {job.cell[0]}": f"{job.shown} on {job.cell[0]}" for job in self.jobs}
+        problems = [
+            re.sub("|".join(f"^{re.escape(s)}" for s in starts), lambda m: starts[m[0]], p) for p in self.problems
+        ]
         renamed = self.renamed or {job.shown: job.cell[1] for job in self.jobs}
-        return replace(self, episodes=episodes, cells=cells, jobs=jobs, renamed=renamed)
+        return replace(self, episodes=episodes, cells=cells, jobs=jobs, problems=problems, renamed=renamed)
 
     @property
     def unfinished(self) -> list[Job]:
@@ -342,7 +346,7 @@ def _cells(jobs: list[Job], episodes: pd.DataFrame, swept: list[str]) -> tuple[p
 
     cells, holes = [], []
     for cell in sorted(members, key=place):
-        where = f"{members[cell][0].shown} on {cell[0]}"
+        where = f"{cell[1]} on {cell[0]}"
         requested: dict[int, int] = {}
         refusal = next((job.refusal for job in members[cell] if job.refusal), "")
         for job in () if refusal else members[cell]:

@@ -53,7 +53,7 @@ def lead(wins, losses, n):
     return stats.paired_rates(np.arange(n) < wins, np.arange(n) >= n - losses)
 
 
-@pytest.mark.parametrize(("n", "most", "largest"), [(1, 1, 1), (4, 4, 1), (20, 20, 1), (900, 22, 0.01)])
+@pytest.mark.parametrize(("n", "most", "largest"), [(1, 1, 1), (4, 4, 1), (20, 20, 1), (900, 16, 0.006)])
 def test_a_lead(n, most, largest):
     """`largest` bounds the chance that a pair differs, so that more than `most` pairs next to never do."""
     outcomes = [(wins, losses, n - wins - losses) for wins in range(most + 1) for losses in range(most + 1 - wins)]

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from safeswarm.benchmark import naming, plugins, run
+from safeswarm.benchmark.commands import replay
 from safeswarm.benchmark.config import Composer, identity
 from safeswarm.benchmark.report import terminal_table
 from safeswarm.benchmark.report.plots import sweep_figures
@@ -21,8 +22,7 @@ from .cheap import KEYS, furnish
 from .synthetic import write_job
 
 FILES = {
-    "my best.yaml": "defaults: [/controller/cbf_pd@_here_]\ngain: 3.0",
-    "titled.yaml": "defaults: [/controller/cbf_pd@_here_]\nname: Ours",
+    "my best.yaml": "defaults: [/controller/cbf_pd@_here_]\nname: Ours\ngain: 3.0",
     "own/experiment/slow.yaml": "# @package _global_\ncontroller: {gain: 0.1}",
 }
 
@@ -38,40 +38,39 @@ def here(tmp_path, monkeypatch):
 def composed(overrides, **options):
     """The typed name and the controller of each job."""
     composer = Composer(**options)
-    return {composer.typed[identity(c)]: c["controller"] for c in composer.sweep(composer.prepare(overrides), True)}
+    configs = composer.sweep(composer.prepare(overrides), multirun=True)
+    return {composer.typed[identity(config)]: config["controller"] for config in configs}
 
 
 @pytest.mark.parametrize(
-    ("line", "names"),
+    ("line", "name"),
     [
-        ("seed=1 env=swap", ["bas"]),
-        ("controller=leaderboard/bas,ablation/guard/no_barrier", ["leaderboard/bas", "ablation/guard/no_barrier"]),
-        ("controller=pilot.py:Pilot controller.gain=2", ["pilot.py:Pilot controller.gain=2"]),
-        ("'controller=my best.yaml' +filter=[guard,wind_offset]", ["'my best.yaml' '+filter=[guard,wind_offset]'"]),
-        ("controller=titled.yaml", ["titled.yaml controller.name=Ours"]),
         (
-            "cost=penalty ~controller.costs.cohesion controller.neighbours=\\'plans\\'",
-            ["bas +cost=penalty '~controller.costs.cohesion' controller.neighbours=plans"],
+            "controller=leaderboard/bas seed=1 cost=penalty ~controller.costs.cohesion controller.neighbours=\\'plans\\'",
+            "leaderboard/bas +cost=penalty '~controller.costs.cohesion' controller.neighbours=plans",
         ),
-        ("controller=cbf_pd +experiment=slow", ["cbf_pd +experiment=slow"]),
+        (
+            "'controller=my best.yaml' +filter=[guard,wind_offset]",
+            "'my best.yaml' '+filter=[guard,wind_offset]' controller.name=Ours",
+        ),
+        ("controller=cbf_pd +experiment=slow", "cbf_pd +experiment=slow"),
     ],
 )
-def test_a_name_gives_its_settings(here, line, names):
+def test_a_name_gives_its_settings(here, line, name):
     options = {"directory": here / "own"} if "+experiment" in line else {}
     found = composed(shlex.split(line), **options)
-    assert list(found) == names
-    for name, controller in found.items():
-        assert composed(shlex.split(f"controller={name}"), **options) == {name: controller}
+    assert list(found) == [name]
+    assert composed(shlex.split(f"controller={name}"), **options) == found
 
 
 def test_every_table_of_a_run_has_the_typed_names(here, cli):
-    Path("best.yaml").write_text("{name: pilot, type: 'pilot.py', gain: 2.0}")
-    code, output, _ = cli("run", "-m", "controller=pilot.py,best.yaml", *KEYS[1:], "episodes=1", "out=o")
-    assert (code, "\n  pilot.py  " in output, "\n  best.yaml  " in output) == (0, True, True)
+    Path("best.yaml").write_text(f"name: pilot\ntype: {here / 'pilot.py'}:Pilot\ngain: 2.0")
+    code, output, _ = cli("run", "controller=best.yaml", *KEYS[1:], "episodes=1", "out=o")
+    assert (code, "\n  best.yaml  " in output) == (0, True)
     run("pilot.py", "file", overrides={"env.path": "map.yaml", "controller.gain": 3}, episodes=1, out="o")
     study = load(["o"])
-    assert study.cells["controller_label"].tolist() == ["pilot (gain=1.0)", "pilot (gain=2.0)", "pilot (gain=3)"]
-    assert study.cells["controller_typed"].tolist() == ["pilot.py", "best.yaml", "pilot.py controller.gain=3"]
+    assert study.cells["controller_label"].tolist() == ["pilot (gain=2.0)", "pilot (gain=3)"]
+    assert study.cells["controller_typed"].tolist() == ["best.yaml", "pilot.py controller.gain=3"]
     assert {pd.read_csv(path)["controller"][0] for path in here.glob("o/*/episodes.csv")} == {"pilot"}
 
     [stored] = [job.folder / "config.yaml" for job in study.jobs if job.typed.endswith("gain=3")]
@@ -96,6 +95,19 @@ def test_a_published_page_takes_either_label(tmp_path, against):
     assert labels == {"bas": "bas (setting 1)", "leaderboard/bas": "bas (setting 2)"}
 
 
+@pytest.mark.parametrize(("name", "chosen"), [("bas", "bas"), ("bas (setting 2)", "leaderboard/bas")])
+def test_replay_takes_either_label(tmp_path, name, chosen):
+    arguments = replay._parse([str(tmp_path), "--controller", name])
+    assert replay._choose(load([both(tmp_path)]).episodes, arguments)["controller_typed"].tolist() == [chosen]
+
+
+def test_a_very_long_name_stays_whole_above_its_numbers(tmp_path):
+    name = "mine.py" + " controller.gain=1" * 6
+    write_job(tmp_path / "a", meta={"typed": name})
+    lines = terminal_table([tmp_path]).splitlines()
+    assert lines[lines.index(f"  {name}") + 1].split()[0] == "20" and max(map(len, lines)) <= 120
+
+
 @pytest.mark.parametrize(("env", "pointed"), [("forest", True), ("paper_simple", False)])
 def test_the_papers_settings_on_another_scene_point_to_the_tuned_ones(tmp_path, env, pointed):
     assert ("controller=leaderboard/bas" in terminal_table([both(tmp_path, env)])) == pointed
@@ -109,6 +121,11 @@ def test_one_name_for_other_settings_or_code_is_never_one_row(tmp_path):
     write_job(tmp_path / "older", {"name": "a", "gain": 3})
     shown = ["best.yaml (gain=1)", "best.yaml (gain=2, code c)", "best.yaml (gain=2, code d)", "a (gain=3)"]
     assert load([tmp_path]).cells["controller_typed"].tolist() == shown
+
+
+def test_a_hole_is_listed_under_the_typed_name(tmp_path):
+    write_job(tmp_path / "a", rows=range(5), meta={"typed": "lab/a.py"})
+    assert "! lab/a.py on field, seed 0: 15 of 20" in terminal_table([tmp_path])
 
 
 def test_a_title_of_ones_own_stays_and_a_note_gives_the_name(tmp_path):

@@ -103,7 +103,8 @@ def _flown(subject: Subject, config: _Config, steps: int) -> _Result:
     def run() -> list[Verdict]:
         with machine.share_of_cores(job.options.threads, for_torch=job.backend != "fused"):
             verdicts = exam(make, job.env, job.options.seed, steps).verdicts()
-        return verdicts + [Verdict("gpu", "note", advice) for advice in [devices.advice(job.controller)] if advice]
+        advice = devices.advice(job.controller)
+        return verdicts + [Verdict("gpu", "note", advice)] * bool(advice)
 
     heading = "{} on {} ({})".format(*job.labels, type(job.env.template.model).__name__)
     return f"filter {label_of(subject.name)} in front of " * (exam is FilterExam) + heading, exam, run
