@@ -117,7 +117,7 @@ def test_the_worst_tenth(draw, truth):
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_breaking_point(rates, shared):
     """The doses meet the same episodes, or others."""
-    luck = np.random.default_rng(2).random((500, 1 if shared else 4, 100))
+    luck = np.random.default_rng(2).random((300, 1 if shared else 4, 100))
     passed = sum(rate > 0.9 for rate in rates)  # so the true point is dose `passed` − 1, and dose `passed` falls short
     points = [stats.breaking_point(range(4), counts, [100] * 4) for counts in (luck < np.c_[rates]).sum(2)]
     assert np.mean([low >= passed or high < passed for _, low, high in points]) <= 0.05

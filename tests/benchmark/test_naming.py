@@ -46,14 +46,14 @@ def composed(overrides, **options):
     ("line", "name"),
     [
         (
-            "controller=leaderboard/bas seed=1 cost=penalty ~controller.costs.cohesion controller.neighbours=\\'plans\\'",
+            "controller=leaderboard/bas cost=penalty ~controller.costs.cohesion controller.neighbours=\\'plans\\'",
             "leaderboard/bas +cost=penalty '~controller.costs.cohesion' controller.neighbours=plans",
         ),
         (
             "'controller=my best.yaml' +filter=[guard,wind_offset]",
             "'my best.yaml' '+filter=[guard,wind_offset]' controller.name=Ours",
         ),
-        ("controller=cbf_pd +experiment=slow", "cbf_pd +experiment=slow"),
+        ("controller=cbf_pd seed=1 +experiment=slow", "cbf_pd +experiment=slow"),
     ],
 )
 def test_a_name_gives_its_settings(here, line, name):
