@@ -7,13 +7,14 @@ from typing import Any
 import pandas as pd
 
 from ..controllers import Controller
-from ..envs import Env, Generator, InputError, Scene
+from ..envs import Env, Generator, InputError, Scene, signals
 from . import parts
 from .config import Composer, identity, override
 from .job import Job
 from .runner import execute
 
 
+@signals.watched()
 def run(
     controller: str | Controller = "bas",
     env: str | Scene | Generator | Env = "paper_cluttered",

@@ -4,6 +4,7 @@ import logging
 import sys
 from importlib import import_module, metadata
 
+from ..envs import signals
 from ..envs.errors import InputError
 from .console import any_console
 
@@ -46,7 +47,7 @@ class _OnceEach(logging.Filter):
 
 @any_console()
 def main(argv: list[str] | None = None) -> int:
-    """Exit code 0 is success, 1 a failed job or check, 2 bad input, and 130 an interruption."""
+    """Exit code 0 is success, 1 a failed job or check, 2 bad input, 130 Ctrl-C and 143 SIGTERM."""
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(metadata.version("safeswarm") if command == "--version" else usage())
@@ -58,10 +59,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise InputError(f"unknown command {command!r}. Known: {', '.join(COMMANDS)}")
-        return import_module(f".{COMMANDS[command][0]}", __package__).main(arguments)
+        return signals.as_command(lambda: import_module(f".{COMMANDS[command][0]}", __package__).main(arguments))
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        print("\ninterrupted; the same command goes on from here", file=sys.stderr)
-        return 130

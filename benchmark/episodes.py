@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from ..controllers import Controller
-from ..envs import Env, InputError, Simulator, fields
+from ..envs import Env, InputError, Simulator, fields, signals
 from ..envs.compiling import clock, compiled
 from ..envs.referee import HITS
 from .storage.hits import with_hits
@@ -24,6 +24,7 @@ class Batch(NamedTuple):
     seconds: float  # of controller and simulator
 
 
+@signals.watched()
 def fly(
     controller: Controller,
     env: Env,

@@ -17,9 +17,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
-from ..envs import threads
+from ..envs import locks, threads
 from .plugins import ROOT
 
 
@@ -45,7 +45,9 @@ def share_of_cores(fixed: int | None, for_torch: bool) -> Iterator[Callable[[], 
                 torch.set_num_threads(wanted)
 
     try:
-        with FileLock(own):
+        with locks.held(own) as counted:
+            if not counted and not fixed:
+                locks.warn_once(own.parent, "jobs cannot count each other, and each takes all cores: set threads=N")
             rebalance()
             yield rebalance
     finally:
@@ -59,7 +61,7 @@ def _held(path: Path) -> bool:
     try:
         if time.time() - path.stat().st_mtime < 0.1:  # its job may be about to take it
             return True
-        with FileLock(path, timeout=0):
+        with locks.held(path, wait=False):
             pass
     except Timeout:
         return True

@@ -12,7 +12,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from ..controllers.sampling.backends import enough_memory
-from ..envs import InputError, NotApplicable, Simulator
+from ..envs import InputError, NotApplicable, Simulator, signals
 from . import machine, plugins
 from .episodes import Batch, fly
 from .job import Job
@@ -21,10 +21,12 @@ from .storage import store
 log = logging.getLogger("safeswarm")
 
 
+@signals.watched()
 def execute(job: Job, progress: bool = False) -> pd.DataFrame:
     """The job's episode table. With `out` set, only what is not yet stored there is run.
 
-    If the job raises, its folder says so, and the exception goes on.
+    If the job raises, its folder says so, and the exception goes on. A signal is no failure: it leaves the folder
+    as it was after the last batch.
     """
     if not job.episodes:
         raise InputError(f"shard: {job.options.shard} holds none of {job.options.episodes} episodes")
@@ -48,18 +50,11 @@ def execute(job: Job, progress: bool = False) -> pd.DataFrame:
                 stored.refuse(str(error))
                 raise
             except (Exception, SystemExit) as error:
-                if not requeued(error):
-                    with contextlib.suppress(OSError, InputError):  # a full disk or a damaged chunk stops this too
-                        stored.end(error=plugins.blame(error), traceback=traceback.format_exc())
+                with contextlib.suppress(OSError, InputError):  # a full disk or a damaged chunk stops this too
+                    stored.end(error=plugins.blame(error), traceback=traceback.format_exc())
                 raise
         rows = store.table(job, stored.rows)
     return rows[rows["episode"] < job.options.episodes]
-
-
-def requeued(error: BaseException) -> bool:
-    """Whether this is submitit's signal handler ending a job that it has queued again, which is no failure."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
-    return isinstance(error, SystemExit) and any(name.startswith("submitit.") for name in modules)
 
 
 def batches(job: Job, episodes: Sequence[int], progress: bool = False, record: bool = True) -> Iterator[Batch]:

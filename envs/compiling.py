@@ -15,8 +15,9 @@ from typing import Any
 
 import numba
 import platformdirs
-from filelock import FileLock
 from numba.core import event
+
+from . import locks
 
 log = logging.getLogger("safeswarm")
 _CONFIG: Any = numba.config
@@ -96,8 +97,8 @@ def off_the_clock() -> Iterator[None]:
 def turn(path: Path) -> Iterator[None]:
     """Hold a lock between processes. A file system without locks only loses the sharing of work."""
     with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError, NotImplementedError):
-            stack.enter_context(FileLock(path))
+        with contextlib.suppress(OSError):
+            stack.enter_context(locks.held(path))
         yield
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import keyed, referee
+from . import keyed, referee, signals
 from .compiling import compiled
 from .conditions import Channel, Wind
 from .env import Env
@@ -111,6 +111,7 @@ class Simulator:
 
     def step(self, control: Tensor) -> None:
         """Take controls [E, N, P], and fly one step under those that are due."""
+        signals.check()
         task = self._task
         asked = np.ascontiguousarray(require_controls(control, self.control.shape).double().numpy(force=True))
         noise = keyed.normal(self._keys[keyed.Purpose.PLANT], self.step_count, task.model.control_size)

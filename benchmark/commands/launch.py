@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ...envs import signals
 from ...envs.errors import InputError, NotApplicable
 from .. import plugins
 
@@ -158,6 +159,7 @@ def _launch(composer: "Composer", overrides: list[str], multirun: bool, folders:
             log.error("error: %s", error)
         return False
     except Exception as error:
+        signals.check()
         if isinstance(error, InputError) or os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         log.error("error: the launcher stopped: %s: %s", type(error).__name__, str(error).strip())
@@ -169,11 +171,12 @@ class _JobError(Exception):
     """Carries a job's failure from its worker. Hydra raises the first one, once all jobs have run."""
 
 
+@signals.watched()
 def task(config: Any, typed: dict[str, str] | None = None) -> None:
     """One job, in whatever process Hydra's launcher chose. `typed` is that of the `Composer`."""
     from ..config import identity, plain
     from ..job import Job
-    from ..runner import execute, requeued
+    from ..runner import execute
 
     if not log.handlers:  # a worker
         log.handlers, log.propagate = [logging.StreamHandler()], False
@@ -185,8 +188,7 @@ def task(config: Any, typed: dict[str, str] | None = None) -> None:
     except NotApplicable:
         log.info("%s on %s: not applicable", config.controller.get("name"), config.env.get("name"))
     except (Exception, SystemExit) as error:
-        if requeued(error):
-            raise
+        signals.check()
         message = f"{config.controller.get('name')} on {config.env.get('name')} failed: {plugins.blame(error)}"
         log.error("error: %s", message)
         raise _JobError(message) from None

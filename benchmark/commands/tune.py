@@ -15,9 +15,9 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 import yaml
-from filelock import FileLock
 from pydantic import Field
 
+from ...envs import locks, signals
 from ...envs.checked import Count, Number, check, unknown
 from ...envs.errors import InputError, NotApplicable
 from .. import naming, plugins
@@ -63,6 +63,7 @@ def _merit(result: Mapping[str, Any], default: Mapping[str, Any], episodes: int)
     return float((gain + (gain + episodes**-0.5).clip(max=0)).mean())
 
 
+@signals.watched()
 def tune(
     controllers: Sequence[str],
     envs: Sequence[str],
@@ -179,7 +180,7 @@ class _Study:
             outcome = f"failed: {result['error']}" if "error" in result else f"scores {result['score']:.4f}"
             log.info("%s: %s %s", self.typed, what, outcome)
 
-        with FileLock(self.path.with_name(f".{self.path.stem}.lock")):
+        with locks.alone(self.path.with_name(f".{self.path.stem}.lock"), self.path):
             done, confirmed = self.stored()
             while len(done) < trials:
                 keep(done, self._try(self._propose(done)), f"trial {len(done) + 1} of {trials}")

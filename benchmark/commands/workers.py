@@ -11,7 +11,6 @@ import os
 import re
 import signal
 import subprocess
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -19,6 +18,7 @@ from typing import Any
 
 import submitit
 
+from ...envs import signals
 from ...envs.errors import InputError
 
 log = logging.getLogger("safeswarm")
@@ -56,7 +56,7 @@ class _Executor(submitit.AutoExecutor):
             live: list[submitit.Job] = []
             try:
                 for array in _batched(wave, size):
-                    with _interrupt_deferred():  # or an array could be queued whose id is not yet known
+                    with signals.deferred():  # or an array could be queued whose id is not yet known
                         live += self._submit(fn, array)
                 self._wait(live)
             except BaseException:
@@ -119,7 +119,8 @@ class _Slurm(_Executor):
 
     def _submit(self, fn: Callable[..., Any], calls: Sequence[Any]) -> list[submitit.Job]:
         self._record.parent.mkdir(parents=True, exist_ok=True)
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})  # sbatch inherits it, and so lives to answer
+        # sbatch inherits the mask, and so lives to answer.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
         try:
             jobs = super()._submit(fn, calls)
         finally:
@@ -187,19 +188,3 @@ def _without_result(jobs: list[submitit.Job]) -> list[submitit.Job]:
 def _arrays(jobs: list[submitit.Job]) -> list[str]:
     """Slurm's ids of the arrays that hold these jobs."""
     return list(dict.fromkeys(job.job_id.partition("_")[0] for job in jobs))
-
-
-@contextlib.contextmanager
-def _interrupt_deferred() -> Iterator[None]:
-    """A Ctrl-C within this takes effect at its end."""
-    if threading.current_thread() is not threading.main_thread():  # no other is interrupted
-        yield
-        return
-    caught: list[int] = []
-    handler = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if caught:
-            signal.raise_signal(signal.SIGINT)

@@ -7,7 +7,6 @@ import contextlib
 import hashlib
 import io
 import json
-import logging
 import os
 import shutil
 import time
@@ -19,9 +18,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import yaml
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
-from ...envs import InputError
+from ...envs import InputError, locks, signals
 from .. import machine
 from ..episodes import Batch
 from ..job import Job, traits
@@ -29,14 +28,13 @@ from . import recording
 from .hits import with_hits
 from .load import NEWEST_FORMAT, NOT_APPLICABLE
 
-log = logging.getLogger("safeswarm")
-
 # Before 3.1, pandas reads a number's last digit exactly only when asked to.
 _EXACT: Any = {"float_precision": "round_trip"} if [*map(int, pd.__version__.split(".")[:2])] < [3, 1] else {}
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Afterwards `path` holds either all of `content` or what it held before."""
+    """Afterwards `path` holds either all of `content` or what it held before. After a signal, the latter."""
+    signals.check()
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
@@ -86,29 +84,21 @@ def table(job: Job, rows: list[pd.DataFrame]) -> pd.DataFrame:
 def opened(job: Job) -> Iterator["Store"]:
     """The job's store, held against other launches."""
     job.folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(job.folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        log.info("waiting for another launch of %s", job.folder)
-        lock.acquire()
-    try:
+    with locks.alone(job.folder / ".lock", job.folder):
         yield Store(job)
-    finally:
-        lock.release()
 
 
 def announce(job: Job) -> None:
     """Give a job that has not begun its folder, so that a report shows the hole if it never does."""
     job.folder.mkdir(parents=True, exist_ok=True)
-    with contextlib.suppress(Timeout), FileLock(job.folder / ".lock", timeout=0):
+    with contextlib.suppress(Timeout), locks.held(job.folder / ".lock", wait=False):
         if not any(job.folder.glob("[!.]*")):
             Store(job).begin()
 
 
 def withdraw(folder: Path) -> bool:
     """Take back the announcement of a job that has not begun. Returns whether there was one."""
-    with contextlib.suppress(Timeout, ValueError, KeyError), FileLock(folder / ".lock", timeout=0):
+    with contextlib.suppress(Timeout, ValueError, KeyError), locks.held(folder / ".lock", wait=False):
         bare = {path.name for path in folder.glob("[!.]*")} == {"meta.json", "config.yaml"}
         if bare and json.loads((folder / "meta.json").read_bytes())["status"] != NOT_APPLICABLE:
             (folder / "meta.json").unlink()
@@ -120,7 +110,7 @@ def withdraw(folder: Path) -> bool:
 def complaint(folder: Path) -> str | None:
     """Why the job in this folder is not finished. None if it is, or if another launch is at work on it."""
     try:
-        with FileLock(folder / ".lock", timeout=0):
+        with locks.held(folder / ".lock", wait=False):
             meta = json.loads((folder / "meta.json").read_bytes())
             done = meta["status"] in ("finished", NOT_APPLICABLE)
             return None if done else meta.get("error", "it was stopped or did not start")

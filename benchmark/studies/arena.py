@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...envs import InputError, Simulator
+from ...envs import InputError, Simulator, signals
 from ...envs.arena import DT
 from ...envs.compiling import clock
 from .. import machine
@@ -67,6 +67,7 @@ All fly the same episodes. One ends when every agent has been at its goal, when 
 """
 
 
+@signals.watched()
 def fly(job: Job, patience: float | None = None) -> pd.DataFrame:
     """A row for each agent of each episode. `episodes.fly` has no such rows, and forgets an agent that left its goal.
 
@@ -176,4 +177,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(signals.as_command(main))

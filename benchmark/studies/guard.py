@@ -2,11 +2,13 @@
 
 import argparse
 import itertools
+import sys
 from pathlib import Path
 from typing import get_args
 
 import pandas as pd
 
+from ...envs import signals
 from ..api import run
 from ..console import any_console
 from .hostile import Attack, Hostile
@@ -73,4 +75,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(signals.as_command(main))

@@ -1,16 +1,18 @@
 """Fly a suite's entrants, publish the tables in results/, and write the episodes that `safeswarm bench` ships."""
 
 import argparse
+import contextlib
 import functools
 import json
 import logging
 import multiprocessing
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from ...envs import signals
 from ...envs.checked import unknown
 from ...envs.errors import InputError, NotApplicable
 from .. import plugins
@@ -65,7 +67,7 @@ def remake(
             folders[cell] = _finished(job, earlier) or job.folder
     kept = sorted({cell[1] for cell, job in cells.items() if folders[cell] != job.folder})
     due = sorted((cell for cell in cells if folders[cell] == cells[cell].folder), key=lambda cell: cell[0])
-    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:  # it starts none until it is used
+    with _pool(jobs) as pool:
         fly = functools.partial(_fly, name)
         for cell, error in zip(due, (pool.map if jobs > 1 else map)(fly, [cells[c].config for c in due]), strict=True):
             log.info("%s on %s: %s", cell[1], cell[0], error or "done")
@@ -77,6 +79,19 @@ def remake(
     tuning = {key: provenance(entrant.controller) for key, entrant in entrants.items()}
     publish(study, results / suite.results, ranking(study.as_typed()).index[0], _note(suite, tuning, kept))
     rows.write(suite, study.jobs, tuning, fingerprints)
+
+
+@contextlib.contextmanager
+def _pool(size: int) -> Iterator[ProcessPoolExecutor]:
+    """Workers, which start only when they are used. A stop ends them, where they would go on to their next jobs."""
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(size, multiprocessing.get_context("spawn")) as pool:
+        try:
+            yield pool
+        except BaseException:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.terminate()
+            raise
 
 
 def _fingerprints(suite: Suite, jobs: dict[str, Job], runs: Path) -> dict[str, Any]:
@@ -105,7 +120,8 @@ def _finished(job: Job, earlier: Sequence[load.Job]) -> Path | None:
 def _fly(name: str, config: dict[str, Any]) -> str:
     """Returns what went wrong, or nothing. The job's folder says so too, and then nothing is published."""
     try:
-        execute(_suite(name).job(config))
+        with signals.watched():
+            execute(_suite(name).job(config))
     except NotApplicable:
         return "not applicable"
     except Exception as error:
@@ -147,7 +163,7 @@ def main() -> None:
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     try:
-        remake(**vars(parser.parse_args()))
+        sys.exit(signals.as_command(lambda: remake(**vars(parser.parse_args()))))
     except InputError as error:
         sys.exit(f"error: {error}")
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...envs import signals
 from ...envs.checked import unknown
 from ...envs.errors import InputError
 from .. import stats
@@ -171,7 +172,7 @@ def main() -> None:
     parser.add_argument("--against", metavar="CONTROLLER", help="add each other controller's difference from this one")
     parser.add_argument("--note", default="", help="Markdown for the first paragraph")
     try:
-        publish(**vars(parser.parse_args()))
+        sys.exit(signals.as_command(lambda: publish(**vars(parser.parse_args()))))
     except InputError as error:
         sys.exit(f"error: {error}")
 

@@ -14,7 +14,7 @@ import torch
 
 from safeswarm.benchmark import machine
 from safeswarm.benchmark.storage import store
-from safeswarm.envs import threads
+from safeswarm.envs import locks, threads
 
 from .cheap import exit_code, fork
 
@@ -79,14 +79,14 @@ def test_the_users_limits_hold(monkeypatch, fixed, variable, share):
 @pytest.fixture
 def opened(monkeypatch):
     """The files that are open. As on Windows, they cannot be removed."""
-    paths, lock, unlink = set(), machine.FileLock, Path.unlink
+    paths, lock, unlink = set(), locks.held, Path.unlink
 
     @contextlib.contextmanager
     def locked(path, **options):
-        with lock(path, **options):
+        with lock(path, **options) as held:
             paths.add(path)
             try:
-                yield
+                yield held
             finally:
                 paths.remove(path)
 
@@ -95,7 +95,7 @@ def opened(monkeypatch):
             raise PermissionError(13, "The process cannot access the file", str(path))
         unlink(path, **options)
 
-    monkeypatch.setattr(machine, "FileLock", locked)
+    monkeypatch.setattr(locks, "held", locked)
     monkeypatch.setattr(Path, "unlink", remove)
     return paths
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
+from ....envs import signals
 from ... import plugins
 
 
@@ -37,7 +38,8 @@ class Exam:
         verdicts, blocker = [], ""
         for name in self.remedies:
             try:
-                said = f"it needs {blocker} to pass" if blocker else getattr(self, name)()
+                with signals.watched():
+                    said = f"it needs {blocker} to pass" if blocker else getattr(self, name)()
                 status = "note" if isinstance(said, Note) else "skipped" if said else "ok"
                 verdicts.append(Verdict(name, status, said or ""))
             except Exception as error:

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 
 from ....controllers.sampling.backends import enough_memory
-from ....envs import InputError, threads
+from ....envs import InputError, signals, threads
 from ....envs.tracing import launching
 from ... import machine
 from ...api import make_job
@@ -92,4 +92,4 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(signals.as_command(main))

@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 from ....controllers.sampling.backends.fused.kernel import BLOCK
-from ....envs import threads
+from ....envs import signals, threads
 from ... import machine
 from ...api import make_job
 from ...console import any_console
@@ -235,4 +235,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(signals.as_command(main))
