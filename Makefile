@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install compile benchmark gpu test test-oldest lint
+.PHONY: install compile benchmark gpu test test-oldest test-slurm lint
 
 install: .venv/installed
 
@@ -28,6 +28,10 @@ gpu: install
 
 test: install
 	$(BIN)/pytest -q -n 2
+
+# Starts a real Slurm of one node in a temporary folder, runs sweeps through it, and stops it again (docs/cluster.md).
+test-slurm: install
+	$(BIN)/python tests/benchmark/slurm_node.py $(BIN)/pytest -v --durations=0 tests/benchmark/real_slurm.py
 
 # Tests the lower bounds in pyproject.toml, in a venv of its own. It needs Python 3.11, for which they all have wheels.
 # TESTS=... picks tests. TORCH=VERSION takes that torch in place of the oldest, which on Linux brings 5 GB of CUDA.

@@ -1,7 +1,6 @@
 """`safeswarm run`: checks every job of a sweep, lets Hydra launch them, and prints the comparison."""
 
 import argparse
-import contextlib
 import functools
 import logging
 import os
@@ -147,13 +146,15 @@ def _plan(composer: "Composer", overrides: list[str], multirun: bool) -> tuple[l
 def _launch(composer: "Composer", overrides: list[str], multirun: bool, folders: list[Path]) -> bool:
     """Let Hydra run every job. Returns whether all went well."""
     submitit = multirun and "submitit" in composer.launcher
+    named = functools.partial(task, typed=composer.typed)
     try:
-        with contextlib.ExitStack() as stack:
-            if submitit:
-                from .workers import supervised
+        if submitit:
+            from .workers import in_worker, supervised
 
-                stack.enter_context(supervised(folders))
-            composer.launch(functools.partial(task, typed=composer.typed), overrides, multirun)
+            with supervised(folders):
+                composer.launch(functools.partial(in_worker, named), overrides, multirun)
+        else:
+            composer.launch(named, overrides, multirun)
     except (_JobError, ChildProcessError) as error:
         if submitit or not isinstance(error, _JobError):  # other workers have shown their errors themselves
             log.error("error: %s", error)

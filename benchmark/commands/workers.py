@@ -7,19 +7,19 @@ import contextlib
 import hashlib
 import itertools
 import logging
-import os
 import re
 import signal
-import subprocess
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import submitit
+from submitit.core.utils import UncompletedJobError
 
 from ...envs import signals
 from ...envs.errors import InputError
+from . import slurm
 
 log = logging.getLogger("safeswarm")
 
@@ -42,8 +42,30 @@ def supervised(folders: Sequence[Path]) -> Iterator[None]:
     submitit.AutoExecutor = executor  # type: ignore[misc, assignment]
     try:
         yield
+    except UncompletedJobError as error:
+        if "timed-out too many times" not in str(error):
+            raise
+        raise ChildProcessError(
+            "a job ran out of time, and hydra.launcher.max_num_timeout allows it no further try. The same command goes "
+            "on from its last batch; if not even one fits in hydra.launcher.timeout_min, lower batch_size"
+        ) from None
     finally:
         submitit.AutoExecutor = original  # type: ignore[misc]
+
+
+def in_worker(task: Callable[[Any], None], config: Any) -> None:
+    """Run a job so that SIGTERM stops it. submitit ignores that signal, and so a cancelled job would fly on.
+
+    Slurm also sends it as a preempted job's grace time begins. That job flies on, and so lives to be queued again.
+    """
+    worker = submitit.JobEnvironment()
+
+    def leave(number: int, _: Any) -> None:
+        if worker.cluster != "slurm" or not slurm.may_be_preempted(worker.raw_job_id):
+            raise SystemExit(128 + number)
+
+    signal.signal(signal.SIGTERM, leave)
+    task(config)
 
 
 class _Executor(submitit.AutoExecutor):
@@ -61,13 +83,15 @@ class _Executor(submitit.AutoExecutor):
                 self._wait(live)
             except BaseException:
                 if live:
-                    self._cancel(live)
+                    with signals.deferred():  # or a second Ctrl-C would leave them running
+                        self._cancel(live)
                 raise
             jobs += live
         if lost := _without_result(jobs):
+            cause = slurm.cause_of_end(lost[0].paths.stdout)
             raise ChildProcessError(
-                f"{len(lost)} of {len(jobs)} workers were killed or did not start, as for lack of memory or time; "
-                f"the log of the first is {lost[0].paths.stdout}"
+                f"{len(lost)} of {len(jobs)} workers were killed or did not start, as when cancelled or short of "
+                f"memory or time; the log of the first is {lost[0].paths.stdout}{cause and f', and says: {cause}'}"
             )
         return jobs
 
@@ -100,17 +124,24 @@ class _Slurm(_Executor):
         self._parallelism = parameters.get("slurm_array_parallelism", self._parallelism)
         further = parameters.get("slurm_additional_parameters") or {}
         self._cluster = [f"--clusters={further[key]}" for key in ("clusters", "cluster") if key in further]
+        minutes, notice = parameters.get("timeout_min"), parameters.get("slurm_signal_delay_s")
+        if minutes and notice and 60 * minutes <= notice:
+            log.warning(
+                "warning: jobs are stopped hydra.launcher.signal_delay_s=%s seconds before timeout_min=%s, which "
+                "leaves them no time: raise timeout_min",
+                *(notice, minutes),
+            )
         super().update_parameters(**parameters | {"slurm_setup": [_PASS_CPUS, *(parameters.get("slurm_setup") or ())]})
 
     def map_array(self, fn: Callable[..., Any], *iterable: Iterable[Any]) -> list[submitit.Job]:
-        if self._record.exists() and (ids := self._queued(self._record.read_text().split())):
+        if self._record.exists() and (ids := slurm.queued(self._record.read_text().split(), *self._cluster)):
             line = " ".join(["scancel", *self._cluster, *ids])
             raise InputError(f"this sweep is still in Slurm's queue: wait for it, or end it with `{line}`")
         self._record.unlink(missing_ok=True)
         return super().map_array(fn, *iterable)
 
     def _array_shape(self, count: int) -> tuple[int, int]:
-        _, config = self._ask("scontrol", "show", "config")
+        _, config = slurm.ask("scontrol", *self._cluster, "show", "config")
         limits = re.findall(r"\b(?:MaxArraySize|max_array_tasks)\s*=\s*(\d+)", config)
         size = max(1, min(map(int, limits), default=_DEFAULT_ARRAY_LIMIT))  # a limit of 0 forbids arrays
         if count > size:
@@ -132,11 +163,15 @@ class _Slurm(_Executor):
 
     def _wait(self, jobs: list[submitit.Job]) -> None:
         # squeue comes first. submitit asks sacct, which some sites lack, and takes a suspended job for an ended one.
-        start = time.monotonic()
+        start, told = time.monotonic(), set[tuple[str, str]]()
         while jobs := _without_result(jobs):
-            queued = self._queued(_arrays(jobs))
-            if queued == [] or (queued is None and all(job.done() for job in jobs)):
+            queued = slurm.queued(_arrays(jobs), *self._cluster)
+            if queued == {} or (queued is None and all(job.done() for job in jobs)):
                 break
+            waits = {(array, reason) for array, reasons in (queued or {}).items() for reason in reasons}
+            for array, reason in sorted(waits - told):
+                log.warning("%s", slurm.pending(array, reason))
+            told |= waits
             time.sleep(min(30, 1 + (time.monotonic() - start) / 10))
         deadline = time.monotonic() + _RESULT_DELAY
         while (jobs := _without_result(jobs)) and time.monotonic() < deadline:
@@ -145,31 +180,13 @@ class _Slurm(_Executor):
 
     def _cancel(self, jobs: list[submitit.Job]) -> None:
         ids = _arrays(jobs)
-        done, answer = self._ask("scancel", *ids)
+        done, answer = slurm.ask("scancel", *self._cluster, *ids)
         if done:
             self._record.unlink(missing_ok=True)
             log.info("cancelled %s in Slurm", " ".join(ids))
         else:
             line = " ".join(["scancel", *self._cluster, *ids])
             log.error("error: the jobs are still queued, so run `%s`: %s", line, answer.strip())
-
-    def _queued(self, ids: list[str]) -> list[str] | None:
-        """Those of these arrays that still have a job waiting or running. None if Slurm does not say."""
-        done, answer = self._ask("squeue", "--all", "--noheader", "--format=%F", f"--jobs={','.join(ids)}")
-        if not done:
-            return [] if "Invalid job id" in answer else None  # it forgets a job some minutes after its end
-        return [name for name in ids if name in re.findall(r"^\s*(\d+)", answer, re.MULTILINE)]
-
-    def _ask(self, program: str, *arguments: str) -> tuple[bool, str]:
-        """Whether one of Slurm's commands succeeded, and its output or else its complaint."""
-        # Variables such as SQUEUE_PARTITION would hide our jobs.
-        env = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
-        command = [program, *self._cluster, *arguments]
-        try:
-            done = subprocess.run(command, env=env, capture_output=True, text=True, errors="replace", timeout=120)
-        except (OSError, subprocess.TimeoutExpired) as error:
-            return False, str(error)
-        return (False, done.stderr) if done.returncode else (True, done.stdout)
 
 
 def _batched(items: Sequence[Any], size: int) -> Iterator[Sequence[Any]]:

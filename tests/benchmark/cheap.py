@@ -16,6 +16,7 @@ from safeswarm.benchmark.job import Job
 PLUGIN = """
 import os
 import signal
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,6 +40,12 @@ class Pilot(Controller):
             if 4 in self.task.episode and Path("preempt").exists():
                 Path("preempt").unlink()
                 os.kill(os.getpid(), signal.SIGUSR2)
+            while 4 in self.task.episode and Path("stall").exists():
+                try:  # as a solver's wrapper might, this drops whatever a signal raises
+                    Path("stalled").touch()
+                    time.sleep(0.05)
+                except BaseException:
+                    break
         return self.gain * (self.task.goal - obs.state[..., :2]) - DAMPING * obs.state[..., 2:]
 
     def counters(self):

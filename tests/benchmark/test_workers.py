@@ -8,10 +8,11 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from .cheap import KEYS, flown, furnish
+from .cheap import KEYS, exit_code, flown, fork, furnish
 
 submitit = pytest.importorskip("submitit")
 workers = pytest.importorskip("safeswarm.benchmark.commands.workers")
@@ -149,3 +150,40 @@ def test_results_of_several_arrays_come_back_in_order(here):
     (here / "config").write_text("MaxArraySize = 2")
     assert launch("slurm", operator.neg, [1, 2, 3], slurm_array_parallelism=4) == [-1, -2, -3]
     assert sizes() == [2, 1]
+
+
+def test_why_jobs_are_pending_is_told_once_for_each_reason(here, monkeypatch):
+    (here / "drop").touch()
+    answers = [
+        "101 PENDING None\n",
+        "101 PENDING PartitionConfig\n",
+        "CLUSTER: far\n101 PENDING PartitionConfig\n7 PENDING Licenses\n",
+        "101 PENDING ReqNodeNotAvail, Reserved for maintenance\n101 RUNNING Prolog\n",
+        "",
+    ]
+    told, ask = [], workers.slurm.ask
+    monkeypatch.setattr(workers.slurm, "ask", lambda *line: (True, answers.pop(0)) if "squeue" in line else ask(*line))
+    monkeypatch.setattr(workers.log, "warning", lambda text, *values: told.append(text % values))
+    monkeypatch.setattr(workers, "time", SimpleNamespace(monotonic=time.monotonic, sleep=lambda _: None))
+    with pytest.raises(ChildProcessError):
+        launch("slurm", abs, [1], timeout_min=2, slurm_signal_delay_s=120)
+    no_time, never, later = told
+    assert "raise timeout_min" in no_time
+    assert "will not start 101 (PartitionConfig)" in never and "cpus_per_task" in never
+    assert later == "jobs of 101 are pending (ReqNodeNotAvail, Reserved for maintenance)"
+
+
+@pytest.mark.parametrize(
+    ("answer", "stops"), [("PreemptTime=None", True), ("Partition=low", True), ("PreemptTime=2025-01-01", False)]
+)
+def test_sigterm_stops_a_worker_unless_slurm_is_preempting_it(here, monkeypatch, answer, stops):
+    (here / "config").write_text(answer)
+    monkeypatch.setenv("SUBMITIT_EXECUTOR", "slurm")
+    monkeypatch.setenv("SLURM_JOB_ID", "101")
+    assert exit_code(fork(workers.in_worker, signal.raise_signal, signal.SIGTERM)) == (143 if stops else 0)
+
+
+def test_the_cause_of_a_workers_end_is_that_of_its_last_try(here):
+    start, end = "INFO - Starting with JobEnvironment()\n", "slurmstepd: error: *** JOB 7 ON n1 CANCELLED AT {} ***\n"
+    (here / "log").write_text(start + end.format("1 DUE TO JOB REQUEUE") + start + end.format("2 DUE TO TIME LIMIT"))
+    assert workers.slurm.cause_of_end(here / "log") == "CANCELLED AT 2 DUE TO TIME LIMIT"
