@@ -67,7 +67,8 @@ class Listener:
 
 
 def _rows(obs: Observation) -> tuple[np.ndarray, ...]:
-    state, velocity = (rows.reshape(-1, rows.shape[-1]) for rows in (obs.state.numpy(), obs.velocity.numpy()))
+    state, velocity = obs.state.numpy(), obs.velocity.numpy()
+    state, velocity = state.reshape(-1, state.shape[-1]), velocity.reshape(-1, velocity.shape[-1])
     position = np.ascontiguousarray(state[:, : velocity.shape[-1]])
     return position, velocity, obs.active.numpy().ravel(), obs.present.numpy().ravel(), state
 

@@ -7,6 +7,7 @@ has changed since, the torch code itself runs, and differences stand in for deri
 import copy
 import functools
 import logging
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -62,7 +63,8 @@ class Dynamics:
 
     def __init__(self, model: Model) -> None:
         self.model = model = copy.copy(model)
-        self.identity, self.limited = identity(model), SpeedLimited(model)
+        self._identity, self.limited = identity(model), SpeedLimited(model)
+        self._recognised: list[Any] = []
         self._sizes = {"x": model.state_size, "u": model.control_size, "dt": 0}
         #: Why the model cannot be traced, or "" if it can.
         self.obstacle = ""
@@ -105,9 +107,17 @@ class Dynamics:
         """Whether anything that a user's model can read has changed since it was traced."""
         return self._watch is not None and self._watch.changed()
 
+    def is_of(self, model: Model) -> bool:
+        """Whether a model has this one's `identity`. It is quick for one that was just asked about."""
+        parts = [type(model), *vars(model), *vars(model).values()]
+        if len(parts) == len(self._recognised) and all(map(operator.is_, parts, self._recognised)):
+            return True
+        self._recognised = parts if identity(model) == self._identity else []
+        return bool(self._recognised)
+
     def is_trace_of(self, model: Model) -> bool:
         """Whether `graphs` hold this model, as it is now."""
-        return "step" in self.graphs and self.identity == identity(model) and not self.changed()
+        return "step" in self.graphs and self.is_of(model) and not self.changed()
 
     def steps_like(self, model: Model) -> bool:
         """Whether a model steps from the probes as this one did, which an edit to one of our methods would change."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ....envs import InputError, Model, Task
-from ....envs.models.dynamics import Dynamics, dynamics_of, identity
+from ....envs.models.dynamics import Dynamics, dynamics_of
 from ....envs.tracing.checks import Schedule
 from ....envs.tracing.graph import UntraceableError
 from ....envs.tracing.launching import INSTALL, require_warp, warp_is_installed
@@ -99,7 +99,7 @@ class Placement:
     def is_current(self, backend: Backend, model: Model, terms: Iterable[Cost]) -> bool:
         """Whether a back end still computes what this model and these terms now say."""
         if type(backend) is TorchBackend:
-            return backend.dynamics.identity == identity(model) and self._fits(model, list(terms))
+            return backend.dynamics.is_of(model) and self._fits(model, list(terms))
         return self._graphs is not None and backend.dynamics.is_trace_of(model) and self._fits(model, list(terms))
 
     def _fits(self, model: Model, terms: list[Cost]) -> bool:
