@@ -14,6 +14,7 @@ from . import keyed
 from .checked import Checked
 from .errors import InputError
 from .models import MODELS, Model
+from .models.dynamics import forget
 from .plants import PLANTS, ModelPlant, Plant, make_plant
 from .scene import Scene, make_model
 
@@ -74,6 +75,7 @@ class Env:
 
     def pinned(self) -> "Env":
         """The same environment, in which every batch flies the vehicle as it is now."""
+        forget(self.template.model)
         pinned = copy.copy(self)
         pinned._vehicle = self.vehicle()
         return pinned

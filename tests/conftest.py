@@ -1,3 +1,4 @@
+import gc
 import subprocess
 import sys
 
@@ -8,6 +9,12 @@ from safeswarm.benchmark import plugins
 from safeswarm.benchmark.cli import main
 
 torch.set_num_threads(1)  # test workers run side by side
+
+
+def pytest_collection_finish():
+    """Python's collector would otherwise spend a sixth of the run on walking over the imported libraries."""
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
 
 
 def require_built(module):

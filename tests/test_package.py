@@ -31,7 +31,7 @@ def test_the_wheel_is_whole_and_runs_beside_a_users_own_folders(tmp_path):
 
     program = "import safeswarm.benchmark.cli as c; print(c.__file__); raise SystemExit(c.main())"
     arguments = ["run", "backend=torch", "episodes=1", "controller.samples=8", "env.exit_time=1"]
-    environment = os.environ | {"PYTHONPATH": str(site)}
+    environment = os.environ | {"PYTHONPATH": str(site), "NUMBA_DISABLE_JIT": "1"}  # a copy would compile anew
     done = subprocess.run([sys.executable, "-c", program, *arguments], cwd=work, env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.decode().startswith(str(site))

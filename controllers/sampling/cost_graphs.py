@@ -2,6 +2,7 @@
 
 import functools
 import math
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from .traced_costs import NEIGHBOURS, Lengths, TracedCosts, require_independent_
 
 _GENERAL = Lengths(2, 2, 2)
 _STEPS, _PROBLEMS, _SAMPLES = 3, 24, 3
+_Traces = dict[Lengths, TracedCosts]
 #: The inputs of one random step, by name and item: [problems · samples].
 _Given = dict[tuple[str, Any], np.ndarray]
 
@@ -35,9 +37,11 @@ class CostGraphs:
 
     def __init__(self, terms: Sequence[Cost], model: Model) -> None:
         self.terms, self.model = list(terms), model
-        self._traces: dict[Lengths, TracedCosts] = {}
-        self._found: dict[Lengths, TracedCosts] = {}
         self._from_users = not all(map(is_built_in, self.terms))
+        #: The terms that are traced; every trace by its lengths; and the checked one for each set of lengths.
+        self._source, self._traces, self._found = (
+            (self.terms, {}, {}) if self._from_users else _kept(pickle.dumps(self.terms), model.dim, model.state_size)
+        )
         self.fitting(Lengths(1, 1, 3))
         self._watches = list(map(Watch, self.terms))  # only now, as a term's first call may fill a cache
         for lengths in (Lengths(0, 0, 0), Lengths(1, 0, 1), Lengths(0, 1, 4)):
@@ -95,8 +99,14 @@ class CostGraphs:
     def _traced(self, lengths: Lengths) -> TracedCosts:
         if lengths not in self._traces:
             with off_the_clock():
-                self._traces[lengths] = TracedCosts(self.terms, self.model, lengths)
+                self._traces[lengths] = TracedCosts(self._source, self.model, lengths)
         return self._traces[lengths]
+
+
+@functools.lru_cache(64)
+def _kept(pickled: bytes, dim: int, state_size: int) -> tuple[list[Cost], _Traces, _Traces]:
+    """Built-in terms' own copies, and room for their traces, so that a sweep does not trace them for each job."""
+    return pickle.loads(pickled), {}, {}
 
 
 def _equal_built_ins(term: Cost, other: Cost) -> bool:

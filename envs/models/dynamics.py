@@ -40,6 +40,13 @@ def dynamics_of(model: Model) -> "Dynamics":
     return found
 
 
+def forget(model: Model) -> None:
+    """Have a user's model traced anew, as it may read something that no watch can see, such as a file."""
+    if not is_built_in(model):
+        for key in [key for key, found in _recent.items() if type(found.model) is type(model)]:
+            del _recent[key]
+
+
 def identity(model: Model) -> Hashable:
     """What two models share if they have equal numbers, and the very same networks and other objects."""
 
@@ -158,6 +165,12 @@ class Dynamics:
         """For each axis, the graph of what a step adds to the position, if it has that form."""
         pairs = zip(self.graphs["step"], rows.vector("x", self.model.dim), strict=False)
         return [without(after, before) for after, before in pairs]
+
+    @functools.cached_property
+    def needs_float64(self) -> bool:
+        """Whether its torch code raises on float32, as it does when it multiplies by a matrix from NumPy."""
+        x, u = (self._probes[name].astype(np.float32) for name in "xu")
+        return not checks.accepted(lambda x, u: _eager(self.limited.step)(x, u, _DT), x[:4], u[:4]) and len(x) > 0
 
     @property
     def same_everywhere(self) -> bool:

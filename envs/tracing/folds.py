@@ -5,6 +5,7 @@ the generated code serves a list of any length.
 """
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 
 from .graph import EACH, Node, UntraceableError, fold, make, ordered, rebuilt, variable
@@ -57,11 +58,16 @@ def alike(a: Node, b: Node) -> bool:
         if a is b or pair in seen:
             continue
         seen.add(pair)
-        same = a.data[0] == b.data[0] if a.op == b.op == "input" else (a.op, a.data) == (b.op, b.data)
-        if not same:
+        if not _same_step(a, b):
             return False
         pending += zip(a.args, b.args, strict=True)
     return True
+
+
+def _same_step(a: Node, b: Node) -> bool:
+    if a.op == b.op == "input":
+        return bool(a.data[0] == b.data[0])
+    return a.op == b.op and (a.data == b.data or (a.op == "parameter" and math.isnan(a.data) and math.isnan(b.data)))
 
 
 def _covers_a_list(node: Node, lengths: Mapping[str, int]) -> bool:

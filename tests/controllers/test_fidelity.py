@@ -12,7 +12,7 @@ import torch
 
 from safeswarm.benchmark import run
 from safeswarm.benchmark.api import make_job
-from safeswarm.controllers import Controller, Cost, Goal, PathIntegral
+from safeswarm.controllers import Controller, Cost, Goal, NumpyController, PathIntegral
 from safeswarm.envs import Env, InputError, PointMass, Simulator
 from safeswarm.envs.models.dynamics import dynamics_of
 from safeswarm.envs.tracing import checks
@@ -26,6 +26,7 @@ DRAG = 0.0
 @pytest.fixture
 def said(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("safeswarm"), "propagate", True)
+    caplog.set_level(logging.WARNING, "safeswarm")
     return caplog
 
 
@@ -239,6 +240,26 @@ def test_the_simulator_is_audited_too(tmp_path, always_due, said):
         (tmp_path / "drag").write_text(str(drag))
         assert speed_after_two_steps(model) == pytest.approx(0.2 - 0.01 * drag)
     assert "the model Mud gives another step in flight than its trace" in said.text
+
+
+def test_each_job_traces_a_model_anew(tmp_path, monkeypatch):
+    monkeypatch.setattr(checks.Schedule, "due", False)
+    path, lengths = str(tmp_path / "drag"), []
+    model = Mud(source=lambda: float(np.loadtxt(path)), **BODY)
+    for drag in (0.0, 5.0):
+        (tmp_path / "drag").write_text(str(drag))
+        lengths.append(run(NumpyController(lambda view: [1, 0]), yard(model, exit_time=0.3), episodes=1).path_length[0])
+    assert lengths == pytest.approx([0.03, (0.03 + 0.025) / 2])
+
+
+def test_a_model_that_takes_only_float64_keeps_the_kernel_and_flies_on_torch_too():
+    class Linear(PointMass):
+        def rate(self, x, u):
+            return super().rate(x, u) + x @ torch.from_numpy(-0.1 * np.diag([0.0, 0, 1, 1]))
+
+    (ours, backend), (theirs, _) = (flown(Goal(), yard(Linear(**BODY)), name) for name in ("auto", "torch"))
+    assert backend == "FusedBackend"
+    assert ours == pytest.approx(theirs, rel=1e-4)
 
 
 def test_a_model_sees_its_true_position_in_utm_coordinates(said):

@@ -100,6 +100,7 @@ def without_obstacles(task):
 )
 def test_each_step_that_is_changed_outside_is_counted(outside, uncovered, what, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("safeswarm"), "propagate", True)
+    caplog.set_level(logging.WARNING, "safeswarm")
     found = row(outside)
     assert (found.steps, found.guard_uncovered) == (STEPS, uncovered)
     assert f"outside the guard changes {what}" in caplog.text if what else not caplog.text

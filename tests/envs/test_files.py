@@ -205,7 +205,7 @@ def test_boxes_cover_each_blocked_cell_once(density):
 @pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public maps are not here")
 def test_public_maps():
     for path in PUBLIC.glob("*/*.*"):
-        if path.parent.name == "ros":
+        if path.parent.name == "ros" or path.suffix == ".npy":
             continue
         scene, text = load(path), path.read_text()
         assert scene.notes and not any(scene.model.sigma)
