@@ -50,7 +50,7 @@ class TorchBackend:
         self._host, self._origin, self._revision = fields, table.origin, -1
         self._uploaded: list[np.ndarray] = []  # the fields of which the device has a copy
         self.table = ObstacleTable(*upload(table, device))
-        self._far = np.abs(table.origin).max() > FAR_ORIGIN
+        self._far, self._needs_float64 = np.abs(table.origin).max() > FAR_ORIGIN, dynamics.needs_float64
         self.contents = Contents(
             standing=int(table.standing.max()),
             moving=int((table.listed - table.standing).max()),
@@ -203,10 +203,10 @@ class TorchBackend:
 
     def _step(self, state: Tensor, control: Tensor, dt: float, origin: Tensor) -> Tensor:
         """One step of states whose positions are measured from `origin`. A model may depend on where it is."""
-        if self.dynamics.same_everywhere and not self.dynamics.needs_float64:
+        if self.dynamics.same_everywhere and not self._needs_float64:
             return self.dynamics.limited.step(state, control, dt).float()
         shift = torch.nn.functional.pad(origin, (0, self.model.state_size - self.model.dim))
-        if self._far or self.dynamics.needs_float64:  # far out, float32 would round a step's move away
+        if self._far or self._needs_float64:  # far out, float32 would round a step's move away
             shift, control = shift.double(), control.double()
         return (self.dynamics.limited.step(state + shift, control, dt) - shift).float()
 
