@@ -49,7 +49,7 @@ lint: install
 	$(BIN)/ruff format --check .
 	link=$$(mktemp -d) && trap 'rm -r "$$link"' EXIT && ln -s "$(CURDIR)" "$$link/safeswarm" && cd "$$link" && \
 	MYPYPATH="$$link" "$(CURDIR)/$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" \
-		-p safeswarm.envs -p safeswarm.controllers -p safeswarm.benchmark && \
+		-p safeswarm.core -p safeswarm.envs -p safeswarm.controllers -p safeswarm.benchmark && \
 	PYTHONPATH="$$link" "$(CURDIR)/$(BIN)/lint-imports" --config "$(CURDIR)/pyproject.toml" --no-cache
 
 # The rest remake what results/ holds. Each resumes from runs/ when it is stopped.

@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ..envs.lazy import exports
-from ..envs.moved import forward
+from ..core.imports import exports, forward
 
 if TYPE_CHECKING:
     from .api import run
@@ -11,5 +10,7 @@ if TYPE_CHECKING:
 __all__ = ["run"]
 __getattr__ = exports(__name__, __all__, ["api"])
 forward(
-    __name__, {"load": "storage.load", "tune": "commands.tune", "publish": "studies.publish", "speed": "studies.speed"}
+    __name__,
+    {"load": ".storage.load", "tune": ".commands.tune", "publish": ".studies.publish", "speed": ".studies.speed"}
+    | {"hearing": ".radio_check", "commands.check.exam": ".commands.check.checklist"},
 )

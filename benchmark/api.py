@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from ..controllers import Controller
-from ..envs import Env, Generator, InputError, Scene, signals
+from ..core import signals
+from ..envs import Env, Generator, InputError, Scene
 from . import parts
 from .config import Composer, identity, override
 from .job import Job

@@ -4,8 +4,8 @@ import logging
 import sys
 from importlib import import_module, metadata
 
-from ..envs import signals
-from ..envs.errors import InputError
+from ..core import signals
+from ..core.errors import InputError
 from .console import any_console
 
 COMMANDS = {

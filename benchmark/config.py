@@ -21,7 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from ..envs.errors import InputError
+from ..core.errors import InputError
 from ..envs.scene import Scene
 from . import naming, plugins
 from .parts import build_env, defaults, describe
@@ -322,7 +322,7 @@ def _move_outermost(controller: dict[str, Any]) -> None:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    from ..envs.text import read_yaml
+    from ..core.text import read_yaml
 
     content = read_yaml(path)
     if not isinstance(content, dict):

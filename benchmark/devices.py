@@ -12,8 +12,8 @@ from types import CodeType
 import torch
 
 from ..controllers import Controller, Filter, NumpyController, PathIntegral, PolicyController
+from ..core.compiler.warp_runtime import INSTALL, warp_is_installed
 from ..envs import InputError, Model
-from ..envs.tracing.launching import INSTALL, warp_is_installed
 
 log = logging.getLogger("safeswarm")
 _CPU, _GPU = torch.device("cpu"), torch.device("cuda")

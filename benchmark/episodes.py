@@ -9,8 +9,9 @@ import pandas as pd
 import torch
 
 from ..controllers import Controller
-from ..envs import Env, InputError, Simulator, fields, signals
-from ..envs.compiling import clock, compiled
+from ..core import signals
+from ..core.compiling import clock, compiled
+from ..envs import Env, InputError, Simulator, fields
 from ..envs.referee import HITS
 from .storage.hits import with_hits
 from .storage.recording import Arrays, Recorder

@@ -14,12 +14,12 @@ import torch
 from pydantic import Field
 
 from ..controllers import Controller, Filter
+from ..core.checked import Checked, Count, construct
 from ..envs import Env, InputError, NotApplicable, Simulator
-from ..envs.checked import Checked, Count, construct
 from . import devices, parts
 from .episodes import Batch
-from .hearing import REMEDY, eavesdropping
 from .plugins import blame
+from .radio_check import REMEDY, eavesdropping
 from .storage.digest import code_digest
 
 Natural = Annotated[int, Field(ge=0, lt=2**63)]

@@ -19,7 +19,7 @@ from typing import Any
 import torch
 from filelock import Timeout
 
-from ..envs import locks, threads
+from ..core import locks, threads
 from .plugins import ROOT
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..controllers import Controller, Cost, Filter
+from ..core.checked import construct, unknown
 from ..envs import Env, Generator, InputError, Model, Plant, Scene
-from ..envs.checked import construct, unknown
 from . import plugins
 
 #: Keys of a controller's config that its constructor does not take.

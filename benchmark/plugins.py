@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from ..envs.errors import InputError
+from ..core.errors import InputError
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -76,7 +76,7 @@ BUILT_IN = {
         "crossing": "envs.families:Crossing",
         "swarm": "envs.families:Swarm",
         "maze": "envs.families:Maze",
-        "arena": "envs.arena:Arena",
+        "arena": "envs.families.arena:Arena",
     },
 }
 #: Further classes that a plugin may build on.
@@ -158,7 +158,7 @@ def resolve(kind: str, name: Any) -> type:
 
     For a controller, a function may stand in place of the class: it gets the NumPy adapter.
     """
-    from ..envs.checked import unknown
+    from ..core.checked import unknown
 
     if not isinstance(name, str):
         raise InputError(f"the type of a {kind} must be a name, got {name!r}")

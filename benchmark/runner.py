@@ -12,7 +12,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from ..controllers.sampling.backends import enough_memory
-from ..envs import InputError, NotApplicable, Simulator, signals
+from ..core import signals
+from ..envs import InputError, NotApplicable, Simulator
 from . import machine, plugins
 from .episodes import Batch, fly
 from .job import Job

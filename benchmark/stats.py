@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..envs.errors import InputError
+from ..core.errors import InputError
 
 _BLOCK = 100_000  # resampled values made at once: few enough to stay in the cache
 _PRODUCT = 5_000_000  # counts in one matrix product: many small threaded products crawl on a busy machine

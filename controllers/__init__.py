@@ -1,6 +1,6 @@
 """Controllers: the plugin interface, the path-integral core, its cost terms, and filters."""
 
-from ..envs.moved import forward
+from ..core.imports import forward
 from .adapters import AgentView, NumpyController, PolicyController
 from .base import Controller, Filter
 from .filters.cbf import CBF
@@ -36,4 +36,4 @@ _HOMES = {
     "sampling.backends": ("fused",),
     "filters": ("cbf", "qp"),
 }
-forward(__name__, {name: f"{home}.{name}" for home, names in _HOMES.items() for name in names})
+forward(__name__, {name: f".{home}.{name}" for home, names in _HOMES.items() for name in names})

@@ -13,9 +13,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from ..core.checked import Positive
 from ..envs import InputError, Model, Observation, Task, geometry
-from ..envs.checked import Positive
-from ..envs.features import Features, heard_neighbours
+from ..envs.learning.features import Features, heard_neighbours
 from .base import Controller
 
 

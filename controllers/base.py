@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.checked import Checked
 from ..envs import Model, Observation, Task
-from ..envs.checked import Checked
 from ..envs.task import require_controls
 
 

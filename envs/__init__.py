@@ -2,9 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from .errors import InputError, NotApplicable
-from .lazy import exports
-from .moved import forward
+from ..core.errors import InputError, NotApplicable
+from ..core.imports import exports, forward
 
 if TYPE_CHECKING:
     from .env import Env, Generator
@@ -31,4 +30,13 @@ __all__ = [
     "Unicycle",
 ]
 __getattr__ = exports(__name__, __all__, ["models", "plants", "scene", "env", "task", "simulator"])
-forward(__name__, {"generators": "families", "plant": "models.dynamics"})
+forward(
+    __name__,
+    {name: f"..core.{name}" for name in ("checked", "compiling", "errors", "text", "threads")}
+    | dict.fromkeys(("extras", "lazy", "moved"), "..core.imports")
+    | {"foreign": "..core.file_kinds", "triples": "..core.vectors", "tracing": "..core.compiler"}
+    | {"tracing.crew": "..core.compiler.thread_pool", "tracing.launching": "..core.compiler.warp_runtime"}
+    | {name: f".learning.{name}" for name in ("batched", "features", "parallel", "rendering", "training")}
+    | {f"models.{name}": f"..controllers.filters.guard.{name}" for name in ("backup", "stopping", "tubes")}
+    | {"arena": ".families.arena", "generators": ".families", "plant": ".models.dynamics"},
+)

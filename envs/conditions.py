@@ -3,17 +3,15 @@
 import collections
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict, Field
 
+from ..core.checked import NonNegative, Positive
 from . import keyed
-from .checked import NonNegative, Positive
-
-if TYPE_CHECKING:
-    from .task import Observation
+from .observation import Observation
 
 #: A gust is cut off at this many standard deviations on each axis.
 GUST_LIMIT = 3.0
@@ -58,9 +56,9 @@ class Channel:
 
     def __init__(self, radio: Radio, keys: np.ndarray, dt: float) -> None:
         self._loss, self._keys = radio.loss, keys
-        self._sent = collections.deque["Observation"](maxlen=round(radio.delay / dt) + 1)
+        self._sent = collections.deque[Observation](maxlen=round(radio.delay / dt) + 1)
 
-    def carry(self, ideal: "Observation") -> "Observation":
+    def carry(self, ideal: Observation) -> Observation:
         """A step's observation as this radio leaves it. Call it at least once for each step."""
         if not self._sent or self._sent[-1].step != ideal.step:
             self._sent.append(ideal.copy())

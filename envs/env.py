@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ..core.checked import Checked
+from ..core.errors import InputError
 from . import keyed
-from .checked import Checked
-from .errors import InputError
 from .models import MODELS, Model
 from .models.dynamics import forget
 from .plants import PLANTS, ModelPlant, Plant, make_plant

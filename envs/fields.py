@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.compiling import clock, compiled
 from . import geometry
-from .compiling import clock, compiled
 
 _CACHE_BYTES = 800e6
 _cache: OrderedDict[Hashable, tuple[np.ndarray, float]] = OrderedDict()

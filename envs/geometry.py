@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .compiling import compiled
+from ..core.compiling import compiled
 
 
 def split(obstacles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from .checked import Count, Positive
-from .compiling import compiled
-from .errors import InputError
+from ..core.checked import Count, Positive
+from ..core.compiling import compiled
+from ..core.errors import InputError
 
 MAX_COMPLETE = 2048  # agents that all hear each other; no graph may need a larger table of neighbours
 

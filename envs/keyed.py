@@ -8,7 +8,7 @@ import enum
 import numpy as np
 from scipy.special import ndtri
 
-from .compiling import compiled
+from ..core.compiling import compiled
 
 
 class Purpose(enum.IntEnum):

@@ -1,19 +1,11 @@
 """What passed between the simulator and a controller, so that a part inside can tell what was changed on the way."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .models.dynamics import identity
-
-if TYPE_CHECKING:
-    from .task import Observation, Task
-
-_SETTINGS = (
-    *("dt", "steps", "separation", "lands", "flies_model"),
-    *("delay", "wind_bound", "gust", "observation_noise", "radio", "graph"),
-)
+from .observation import Observation
 
 
 @dataclass
@@ -28,14 +20,14 @@ class Entry:
 class Logbook:
     """The simulator writes it, and every copy of its `Task` shares it. It holds nothing that was not told anyway."""
 
-    def __init__(self, task: "Task") -> None:
-        self._facts = _facts(task)
+    def __init__(self, facts: dict[str, Any], team: tuple[int, ...]) -> None:
+        self._facts = facts
         #: The step that will be flown next.
         self.entry = Entry(0)
         #: int [E, N], the steps that each agent has flown
-        self.flown = np.zeros(task.keys.shape, np.int64)
+        self.flown = np.zeros(team, np.int64)
 
-    def note_observation(self, obs: "Observation") -> None:
+    def note_observation(self, obs: Observation) -> None:
         """As it leaves the simulator."""
         self.entry.shown = [rows.copy() for rows in _rows(obs)]
 
@@ -45,11 +37,11 @@ class Logbook:
         self.entry = Entry(self.entry.step + 1)
         self.flown += active
 
-    def altered_facts(self, task: "Task") -> list[str]:
-        """The attributes in which a task misstates the vehicle or its surroundings."""
-        return [name for name, value in _facts(task).items() if value != self._facts[name]]
+    def altered_facts(self, facts: dict[str, Any]) -> list[str]:
+        """The attributes in which a task's `facts` misstate the vehicle or its surroundings."""
+        return [name for name, value in facts.items() if value != self._facts[name]]
 
-    def altered_episodes(self, obs: "Observation") -> np.ndarray:
+    def altered_episodes(self, obs: Observation) -> np.ndarray:
         """bool [E], where an observation is not the one that the simulator has just given."""
         given, altered = _rows(obs), np.zeros(len(obs.active), bool)
         if obs.step != self.entry.step or [rows.shape for rows in given] != [rows.shape for rows in self.entry.shown]:
@@ -60,15 +52,5 @@ class Logbook:
         return altered
 
 
-def _rows(obs: "Observation") -> list[np.ndarray]:
+def _rows(obs: Observation) -> list[np.ndarray]:
     return [rows.numpy() for rows in (obs.state, obs.active, obs.present, obs.neighbours)]
-
-
-def _facts(task: "Task") -> dict[str, Any]:
-    arrays = {
-        "obstacles": (task.rows, task.counts),
-        "bounds": (task.bounds.numpy(),),
-        "episode": (task.episode.numpy(),),
-    }
-    facts = {name: [array.tobytes() for array in parts] for name, parts in arrays.items()}
-    return {"model": identity(task.model), **{name: getattr(task, name) for name in _SETTINGS}, **facts}

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .compiling import compiled
+from ..core.compiling import compiled
 from .geometry import closest_approach, rounding, swept_distance
 
 #: What an agent can hit. A mover is an obstacle with a velocity.

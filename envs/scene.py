@@ -12,10 +12,10 @@ import torch
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationError, model_validator
 from scipy.spatial import KDTree
 
+from ..core.checked import NonNegative, Number, Positive, chosen, construct, describe
+from ..core.errors import InputError
 from . import geometry, unsupported
-from .checked import NonNegative, Number, Positive, chosen, construct, describe
 from .conditions import Gust, Radio
-from .errors import InputError
 from .graph import Graph, Index
 from .models import MODELS, UAV, Model
 from .plants import ModelPlant, Plant, make_plant

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import keyed, referee, signals
-from .compiling import compiled
+from ..core import signals
+from ..core.compiling import compiled
+from ..core.errors import InputError
+from . import keyed, referee
 from .conditions import Channel, Wind
 from .env import Env
-from .errors import InputError
 from .logbook import Logbook
 from .models.dynamics import dynamics_of
 from .plants import ModelPlant
@@ -31,7 +32,7 @@ class Simulator:
         self._scene = env.template
         self._arguments = ([env.scene(seed, e) for e in episodes], env.template.units, seed, episodes)
         self._task = task = Task(*self._arguments)
-        self._logbook, task.model = Logbook(task), env.vehicle()
+        self._logbook, task.model = Logbook(task.facts(), task.keys.shape), env.vehicle()
         size, agents, _ = task.start.shape
         scene, purposes = self._scene, keyed.Purpose
         drawn: dict[keyed.Purpose, object] = {purposes.PLANT: True, purposes.OBSERVATION: scene.observation_noise}

@@ -6,21 +6,28 @@ Tensors are float64 on the CPU and lead with [episode E, agent N]. They are the 
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.errors import InputError
 from . import geometry, keyed
 from .conditions import GUST_LIMIT
-from .errors import InputError
 from .logbook import Logbook
+from .models.dynamics import identity
+from .observation import Observation
 from .plants import ModelPlant
 from .scene import Scene, Units
 
+__all__ = ["FAR_AWAY", "Observation", "Obstacles", "Task", "require_controls"]
+
 FAR_AWAY = 1e6  # m, the distance at which padding obstacles stand
+_SETTINGS = (
+    *("dt", "steps", "separation", "lands", "flies_model"),
+    *("delay", "wind_bound", "gust", "observation_noise", "radio", "graph"),
+)
 
 
 class Obstacles(NamedTuple):
@@ -99,38 +106,15 @@ class Task:
         natural = self.model.natural_control(self.units.speed, self.units.time)
         return tuple(limit if limit < np.inf else n for limit, n in zip(self.model.limits, natural, strict=True))
 
+    def facts(self) -> dict[str, Any]:
+        """What it states of the vehicle and its surroundings, as values that can be compared."""
+        arrays = {"obstacles": (self.rows, self.counts), "bounds": (self.bounds,), "episode": (self.episode,)}
+        stated = {name: [np.asarray(array).tobytes() for array in parts] for name, parts in arrays.items()}
+        return {"model": identity(self.model), **{name: getattr(self, name) for name in _SETTINGS}, **stated}
+
     def normal(self, step: int, count: int) -> Tensor:
         """Standard normal numbers [E, N, count] that depend only on the seed, episode, agent and `step`."""
         return torch.from_numpy(keyed.normal(self.keys, step, count))
-
-
-@dataclass(frozen=True)
-class Observation:
-    """One step's view. Agent i may use its own row, and the rows of `heard` that `neighbours[:, i]` names."""
-
-    step: int
-    time: float  # s
-    state: Tensor  # [E, N, M]
-    velocity: Tensor  # [E, N, D] in m/s, without the wind; 0 for an agent that has arrived
-    active: Tensor  # bool [E, N]; the controls of other agents are ignored
-    present: Tensor  # bool [E, N]; active, or arrived and still in the way
-    neighbours: Tensor  # int64 [E, N, K], padded with -1; a neighbour whose link is down is missing
-    delayed: "Observation | None" = None  # see `heard`
-
-    @property
-    def heard(self) -> "Observation":
-        """The rows as neighbours receive them: under a radio delay those of an earlier step, and otherwise these."""
-        return self.delayed or self
-
-    def copy(self) -> "Observation":
-        """One that shares no tensor with this."""
-        tensors = (tensor.clone() for tensor in (self.state, self.velocity, self.active, self.present, self.neighbours))
-        return Observation(self.step, self.time, *tensors, self.delayed and self.delayed.copy())  # type: ignore[call-arg,arg-type]
-
-    @property
-    def position(self) -> Tensor:
-        """[E, N, D] in metres."""
-        return self.state[..., : self.velocity.shape[-1]]
 
 
 def require_controls(control: object, shape: tuple[int, ...], who: str = "controller") -> Tensor:

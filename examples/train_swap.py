@@ -14,8 +14,8 @@ from torchrl.objectives.value import GAE
 from safeswarm.benchmark import run
 from safeswarm.controllers import PolicyController
 from safeswarm.envs import Env
-from safeswarm.envs.batched import BatchedEnv
 from safeswarm.envs.families import Swap
+from safeswarm.envs.learning.batched import BatchedEnv
 
 SEES = {"neighbours": 4, "obstacles": 0}  # the same in training and in the benchmark
 ROWS, STEPS, EPOCHS, MINIBATCH = 32, 64, 4, 1024

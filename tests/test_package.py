@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-FOLDERS = ("benchmark", "conf", "controllers", "envs")
+FOLDERS = ("benchmark", "conf", "controllers", "core", "envs")
 
 
 def test_the_wheel_is_whole_and_runs_beside_a_users_own_folders(tmp_path):

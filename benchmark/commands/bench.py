@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ...envs.errors import InputError, NotApplicable
+from ...core.errors import InputError, NotApplicable
 from .. import naming, plugins
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def main(argv: list[str]) -> int:
         words[0] = f"controller={words[0]}"
     own, overrides = _split(words)
 
-    from ...envs.checked import Count, check, unknown
+    from ...core.checked import Count, check, unknown
     from ..suites import rows
     from ..suites.suite import Suite
 

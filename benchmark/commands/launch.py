@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ...envs import signals
-from ...envs.errors import InputError, NotApplicable
+from ...core import signals
+from ...core.errors import InputError, NotApplicable
 from .. import plugins
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def main(argv: list[str]) -> int:
 
 def _plan(composer: "Composer", overrides: list[str], multirun: bool) -> tuple[list[str], bool, list[dict[str, Any]]]:
     """The overrides to give Hydra, whether they are a multirun, and the config of each job."""
-    from ...envs import threads
+    from ...core import threads
     from ..config import quote
 
     given = {key: value for key, _, value in (text.partition("=") for text in overrides)}

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ...envs.errors import InputError
+from ...core.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

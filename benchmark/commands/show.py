@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ...envs.errors import InputError
+from ...core.errors import InputError
 
 if TYPE_CHECKING:
     from ...envs import Scene
@@ -41,7 +41,7 @@ def main(argv: list[str]) -> int:
     if out and out.suffix.lower() not in _FORMATS:
         raise InputError(f"out: {out} must end in one of {', '.join(_FORMATS)}")
 
-    from ...envs.checked import check
+    from ...core.checked import check
     from ..config import Composer
     from ..job import Natural
     from ..parts import build_env

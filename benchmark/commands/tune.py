@@ -17,9 +17,9 @@ import pandas as pd
 import yaml
 from pydantic import Field
 
-from ...envs import locks, signals
-from ...envs.checked import Count, Number, check, unknown
-from ...envs.errors import InputError, NotApplicable
+from ...core import locks, signals
+from ...core.checked import Count, Number, check, unknown
+from ...core.errors import InputError, NotApplicable
 from .. import naming, plugins
 
 log = logging.getLogger("safeswarm")

@@ -17,8 +17,8 @@ from typing import Any
 import submitit
 from submitit.core.utils import UncompletedJobError
 
-from ...envs import signals
-from ...envs.errors import InputError
+from ...core import signals
+from ...core.errors import InputError
 from . import slurm
 
 log = logging.getLogger("safeswarm")

@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 from PIL import Image
 
-from ...envs.errors import InputError
+from ...core.errors import InputError
 from . import style
 from .clips import Clip, cut_episode
 from .scene import (

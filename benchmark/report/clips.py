@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...envs.errors import InputError
+from ...core.errors import InputError
 from ..storage.load import EPISODE, Job, Study
 
 Key = tuple[int, int]  # seed, episode

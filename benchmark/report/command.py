@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...envs.errors import InputError
+from ...core.errors import InputError
 from ..storage.load import Study, load
 from . import formats
 from .clips import read_footage

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from numpy.typing import ArrayLike
 
-from ...envs.errors import InputError
+from ...core.errors import InputError
 from .style import AGENT_COLORS, COLLISION, OBSTACLE
 
 _ARROW_SECONDS = 2.0

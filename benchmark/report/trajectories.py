@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ...envs.errors import InputError
+from ...core.errors import InputError
 from ..storage.load import load
 from . import style
 from .clips import Clip, Footage, read_footage

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from ...envs.errors import InputError
+from ...core.errors import InputError
 from .. import naming
 from . import hits
 

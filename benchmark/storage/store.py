@@ -20,7 +20,8 @@ import pandas as pd
 import yaml
 from filelock import Timeout
 
-from ...envs import InputError, locks, signals
+from ...core import locks, signals
+from ...envs import InputError
 from .. import machine
 from ..episodes import Batch
 from ..job import Job, traits

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...envs import InputError, Simulator, signals
-from ...envs.arena import DT
-from ...envs.compiling import clock
+from ...core import signals
+from ...core.compiling import clock
+from ...envs import InputError, Simulator
+from ...envs.families.arena import DT
 from .. import machine
 from ..api import make_job
 from ..console import any_console

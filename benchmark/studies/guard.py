@@ -8,7 +8,7 @@ from typing import get_args
 
 import pandas as pd
 
-from ...envs import signals
+from ...core import signals
 from ..api import run
 from ..console import any_console
 from .hostile import Attack, Hostile

@@ -12,9 +12,9 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from ...envs import signals
-from ...envs.checked import unknown
-from ...envs.errors import InputError, NotApplicable
+from ...core import signals
+from ...core.checked import unknown
+from ...core.errors import InputError, NotApplicable
 from .. import plugins
 from ..commands.tune import provenance
 from ..config import override

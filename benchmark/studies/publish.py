@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...envs import signals
-from ...envs.checked import unknown
-from ...envs.errors import InputError
+from ...core import signals
+from ...core.checked import unknown
+from ...core.errors import InputError
 from .. import stats
 from ..console import any_console
 from ..report import formats, style

@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
+from ...core.checked import unknown
 from ...envs import Env
-from ...envs.checked import unknown
 from .. import naming, parts
 from ..config import Composer
 from ..job import Job

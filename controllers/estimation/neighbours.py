@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.compiling import compiled
 from ...envs import Observation, Task
-from ...envs.compiling import compiled
 
 _MEMORY = 1.0  # s for which a lost neighbour is kept in mind
 

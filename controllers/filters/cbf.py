@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.checked import NonNegative, Positive
+from ...core.compiling import compiled
 from ...envs import Model, Observation, Task
-from ...envs.checked import NonNegative, Positive
-from ...envs.compiling import compiled
 from ...envs.models.dynamics import dynamics_of
 from ..base import Filter
 from ..estimation.neighbours import Listener

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.checked import Positive
 from ...envs import Observation, Task
-from ...envs.checked import Positive
 from ...envs.models.dynamics import dynamics_of
 from ...envs.task import require_controls
 from ..base import Controller, Filter

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.checked import Positive
+from ...core.vectors import in_space
 from ...envs import Model, Observation, Task, geometry
-from ...envs.checked import Positive
 from ...envs.models.dynamics import dynamics_of
-from ...envs.triples import in_space
 from ..base import Filter
 from ..estimation.neighbours import Listener
 from ..routing.descent import Destinations

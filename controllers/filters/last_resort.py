@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.checked import NonNegative, Positive
+from ...core.compiling import compiled
 from ...envs import Model, Observation
-from ...envs.checked import NonNegative, Positive
-from ...envs.compiling import compiled
 from ...envs.models.dynamics import dynamics_of
 from .cbf import CBF
 from .qp import dot

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.compiling import compiled
 from ...envs import Observation, Task
-from ...envs.compiling import compiled
 from ..estimation.neighbours import Reports
 
 MOST = 32  # obstacles that one agent considers: the nearest

@@ -7,7 +7,7 @@ import osqp
 from scipy import sparse
 from scipy.optimize import lsq_linear
 
-from ...envs.compiling import compiled
+from ...core.compiling import compiled
 
 ROWS = 8  # that OSQP is given: the ones with the least slack. The answer is then checked against all.
 _TOLERANCE = 1e-6

@@ -10,8 +10,8 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from ...core.checked import Count, NonNegative, Positive
 from ...envs import Observation, Task
-from ...envs.checked import Count, NonNegative, Positive
 from ..sampling.problem import Settings
 from .bas_shield import BasShield
 

@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field
 from torch import Tensor
 
+from ...core.compiling import compiled
 from ...envs import Observation, Task
-from ...envs.compiling import compiled
 from ...envs.models.dynamics import dynamics_of
 from ...envs.task import FAR_AWAY
 from ..estimation.neighbours import Reports

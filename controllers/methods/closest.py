@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...envs.compiling import compiled
-from ...envs.triples import point
+from ...core.compiling import compiled
+from ...core.vectors import point
 from .world import World, gather, to_core
 
 

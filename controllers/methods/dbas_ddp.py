@@ -13,8 +13,8 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from ...core.checked import NonNegative, Positive
 from ...envs import Observation, Task
-from ...envs.checked import NonNegative, Positive
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener

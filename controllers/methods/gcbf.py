@@ -10,9 +10,9 @@ import torch
 from scipy.linalg import solve_discrete_are
 from torch import Tensor
 
+from ...core.checked import Positive
 from ...envs import InputError, Model, NotApplicable, Observation, Task
-from ...envs.arena import DT, SENSING, VEHICLE
-from ...envs.checked import Positive
+from ...envs.families.arena import DT, SENSING, VEHICLE
 from ..base import Controller
 from ..estimation.neighbours import Listener
 from ..routing.descent import Destinations, downhill

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...envs.compiling import compiled
+from ...core.compiler.llvm import Function
+from ...core.compiler.rows import reader
+from ...core.compiling import compiled
+from ...core.vectors import dot, inlined, minus, point, polar
 from ...envs.models.dynamics import Dynamics
-from ...envs.tracing.llvm import Function
-from ...envs.tracing.rows import reader
-from ...envs.triples import dot, inlined, minus, point, polar
 from ..routing.descent import Destinations, to_goal
 from .world import World, gather, offset, to_core
 

@@ -9,12 +9,12 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from ...core.checked import NonNegative, Positive
+from ...core.compiler.casadi import expressions
+from ...core.compiler.rows import reader
+from ...core.imports import require
 from ...envs import Model, NotApplicable, Observation, Task
-from ...envs.checked import NonNegative, Positive
-from ...envs.extras import require
 from ...envs.models.dynamics import dynamics_of
-from ...envs.tracing.casadi import expressions
-from ...envs.tracing.rows import reader
 from ..base import Controller
 from ..estimation.neighbours import Listener
 from ..routing.descent import Destinations, downhill

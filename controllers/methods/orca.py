@@ -11,9 +11,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from ...core.checked import NonNegative, Positive
+from ...core.imports import require
 from ...envs import InputError, Model, NotApplicable, Observation, Task
-from ...envs.checked import NonNegative, Positive
-from ...envs.extras import require
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener

@@ -14,10 +14,10 @@ import numpy as np
 from pydantic import Field
 from torch import Tensor
 
+from ...core.checked import Positive
+from ...core.compiling import compiled
+from ...core.vectors import point
 from ...envs import InputError, Observation, Task
-from ...envs.checked import Positive
-from ...envs.compiling import compiled
-from ...envs.triples import point
 from ..sampling.costs import Cohesion, Cost, DiscreteCBF, Goal
 from ..sampling.path_integral import PathIntegral
 from ..sampling.problem import H_FAR, Problem, Settings

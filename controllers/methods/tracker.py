@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.checked import NonNegative, Positive
 from ...envs import Model, Observation, Task
-from ...envs.checked import NonNegative, Positive
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..routing.descent import Destinations, downhill

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.compiling import compiled
+from ...core.vectors import dot, in_space, inlined, minus, point, polar
 from ...envs import Observation, Task, geometry
-from ...envs.compiling import compiled
-from ...envs.triples import dot, in_space, inlined, minus, point, polar
 from ..estimation.neighbours import Reports
 
 

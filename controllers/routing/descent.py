@@ -7,9 +7,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ...core.compiling import compiled
+from ...core.vectors import in_space, inlined, minus, point, polar
 from ...envs import Task
-from ...envs.compiling import compiled
-from ...envs.triples import in_space, inlined, minus, point, polar
 from .guides import Guides
 
 

@@ -7,7 +7,8 @@ import time
 
 import numpy as np
 
-from ...envs import Task, fields, geometry, threads
+from ...core import threads
+from ...envs import Task, fields, geometry
 from ...envs.fields import Grid
 from .marching import Geodesics
 

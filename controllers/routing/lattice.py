@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...envs.compiling import compiled
-from ...envs.triples import dot, minus, point, polar
+from ...core.compiling import compiled
+from ...core.vectors import dot, minus, point, polar
 from .descent import Destinations, to_goal
 
 NOWHERE = 1e9  # m, each coordinate of an agent that has landed

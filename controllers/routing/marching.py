@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from ...envs.compiling import compiled
+from ...core.compiling import compiled
 from ...envs.fields import Grid
 
 #: What a metre counts for through something that blocks the way. It keeps every field finite.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...envs.compiling import compiled
-from ...envs.triples import dot, minus, point, polar
+from ...core.compiling import compiled
+from ...core.vectors import dot, minus, point, polar
 from .descent import Destinations, to_goal
 from .lattice import NOWHERE, Lattice, Traffic, search, to_obstacle
 

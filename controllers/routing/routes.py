@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ...core.compiling import compiled
 from ...envs import Task
-from ...envs.compiling import compiled
 from ...envs.fields import Grid
 from .guides import Guides, preferred_clearance
 from .marching import BLOCKED, Geodesics

@@ -5,8 +5,8 @@ A path on a lattice is right only to half a cell. Without this, a vehicle that s
 
 import numpy as np
 
-from ...envs.compiling import compiled
-from ...envs.triples import dot, minus, point, polar
+from ...core.compiling import compiled
+from ...core.vectors import dot, minus, point, polar
 from .lattice import Lattice, to_obstacle
 from .priorities import Heard
 

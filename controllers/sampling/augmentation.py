@@ -9,8 +9,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ...core.checked import NonNegative, Number
 from ...envs import InputError, Model
-from ...envs.checked import NonNegative, Number
 from ...envs.models import Actuation
 from .barriers import LARGEST, Barrier, inverse_barrier_rate
 from .costs import Cost, Step

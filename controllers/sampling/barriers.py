@@ -6,8 +6,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ...envs.checked import Checked, Positive
-from ...envs.errors import InputError
+from ...core.checked import Checked, Positive
+from ...core.errors import InputError
 
 #: The bound on |β|. It keeps the printed 1/h finite where h = 0.
 LARGEST = 1e6

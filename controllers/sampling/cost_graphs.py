@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.compiler import checks
+from ...core.compiler.graph import Node, UntraceableError, inputs_of
+from ...core.compiler.llvm import Function
+from ...core.compiler.program import Reader
+from ...core.compiler.watch import Watch, is_built_in
+from ...core.compiling import off_the_clock
 from ...envs import Model, Task
-from ...envs.compiling import off_the_clock
-from ...envs.tracing import checks
-from ...envs.tracing.graph import Node, UntraceableError, inputs_of
-from ...envs.tracing.llvm import Function
-from ...envs.tracing.program import Reader
-from ...envs.tracing.watch import Watch, is_built_in
 from .costs import Cost, Step
 from .problem import LISTED, ObstacleTable, Settings
 from .traced_costs import NEIGHBOURS, Lengths, TracedCosts, require_independent_samples, step_fields

@@ -9,8 +9,8 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from ...envs.checked import Checked, NonNegative, Number, Positive
-from ...envs.errors import InputError
+from ...core.checked import Checked, NonNegative, Number, Positive
+from ...core.errors import InputError
 from .barriers import LARGEST, Barrier, inverse_barrier_rate
 from .problem import H_FAR, Settings
 

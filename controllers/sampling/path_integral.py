@@ -11,8 +11,8 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from ...core.checked import NonNegative, Positive
 from ...envs import InputError, Model, Observation, Task
-from ...envs.checked import NonNegative, Positive
 from ..base import Controller
 from ..estimation.neighbours import Listener, Reports
 from ..routing.guides import Guides

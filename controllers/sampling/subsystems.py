@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.compiling import compiled
 from ...envs import Observation, Task, keyed
-from ...envs.compiling import compiled
 from ..estimation.neighbours import Reports
 from ..routing.guides import Guides
 from .obstacles import anchors, obstacle_table

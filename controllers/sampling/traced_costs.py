@@ -13,11 +13,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.compiler import folds, intervals, rows
+from ...core.compiler.graph import (
+    EACH,
+    Node,
+    UntraceableError,
+    as_double,
+    as_number,
+    fold,
+    inputs_of,
+    ordered,
+    variable,
+)
+from ...core.compiler.program import Loop, Program, Reader, Value
+from ...core.compiler.tracer import Tracer
 from ...envs import Model
-from ...envs.tracing import folds, intervals, rows
-from ...envs.tracing.graph import EACH, Node, UntraceableError, as_double, as_number, fold, inputs_of, ordered, variable
-from ...envs.tracing.program import Loop, Program, Reader, Value
-from ...envs.tracing.tracer import Tracer
 from .costs import Constraint, Cost, Neighbour, Step
 from .problem import H_FAR, Settings
 

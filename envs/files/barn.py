@@ -8,9 +8,9 @@ from xml.etree.ElementTree import Element
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from ..checked import unknown
-from ..errors import InputError
-from ..text import MAX_DEPTH, MAX_NODES
+from ...core.checked import unknown
+from ...core.errors import InputError
+from ...core.text import MAX_DEPTH, MAX_NODES
 from .data import naming, number
 
 # The elements that each may hold. Any other could add or move an obstacle, so it is refused.

@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..checked import unknown
-from ..errors import InputError
+from ...core.checked import unknown
+from ...core.errors import InputError
 from ..models import Model
 from ..scene import MAX_AGENTS, MAX_STEPS, Scene, make_model
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.checked import Number, Positive, check, unknown
+from ...core.errors import InputError
 from .. import geometry
-from ..checked import Number, Positive, check, unknown
-from ..errors import InputError
 from ..models import MODELS, Model
 from ..scene import Point, overlaps
 from .data import entries, mapping, time_for, top_speed

@@ -8,13 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import foreign
-from ..checked import Count, Positive, check
+from ...core import file_kinds
+from ...core.checked import Count, Positive, check
+from ...core.errors import InputError
+from ...core.text import XML_COMMENT, read_bytes, read_text, read_yaml
 from ..env import Generator, overlay
-from ..errors import InputError
 from ..models import Model
 from ..scene import Scene, make_model
-from ..text import XML_COMMENT, read_bytes, read_text, read_yaml
 from . import barn, dynobench, movingai, ros, scenario, trips
 from .data import checked, naming, normalised
 
@@ -62,7 +62,7 @@ class File(Generator):
             with naming(path):
                 return checked(fields, model)
         if suffix not in _YAML + _WORLD:
-            kind = foreign.kind(read_bytes(path, foreign.HEAD))
+            kind = file_kinds.kind(read_bytes(path, file_kinds.HEAD))
             problem = f"is {kind}" if kind else f"unknown kind of file {suffix!r}"
             raise InputError(f"{path}: {problem}. Known: {', '.join(_YAML + _WORLD + _GRID)}")
         content: Any = read_yaml(path) if suffix in _YAML else read_text(path, XML_COMMENT)

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from ..compiling import compiled
-from ..errors import InputError
+from ...core.compiling import compiled
+from ...core.errors import InputError
 from ..scene import MAX_OBSTACLES, Obstacle
 
 MAX_SIDE = 4096  # cells

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ...core.errors import InputError
+from ...core.text import read_text
 from ..models import Model
 from ..scene import MAX_AGENTS
-from ..text import read_text
 from .data import naming, number, time_for, top_speed
 from .grid import MAX_SIDE, obstacles, path_lengths
 

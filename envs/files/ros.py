@@ -14,10 +14,10 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from .. import foreign
-from ..checked import Number, Positive, check
-from ..errors import InputError
-from ..text import read_bytes, read_yaml
+from ...core import file_kinds
+from ...core.checked import Number, Positive, check
+from ...core.errors import InputError
+from ...core.text import read_bytes, read_yaml
 from . import grid
 from .data import mapping, naming, normalised
 
@@ -65,11 +65,11 @@ def load(path: Path) -> Map:
 
 def refuse_image(path: Path) -> None:
     """If this file is an image, points to the YAML file that makes a map of it."""
-    if foreign.kind(read_bytes(path, foreign.HEAD)) != foreign.IMAGE:
+    if file_kinds.kind(read_bytes(path, file_kinds.HEAD)) != file_kinds.IMAGE:
         return
     beside = sorted(other for other in path.parent.glob("*") if other.suffix.lower() in (".yaml", ".yml"))
     for other in sorted(beside, key=lambda other: other.stem != path.stem):
-        if other.is_file() and os.fsencode(path.name) in read_bytes(other, foreign.HEAD):
+        if other.is_file() and os.fsencode(path.name) in read_bytes(other, file_kinds.HEAD):
             raise InputError(f"{path}: is the image of a ROS map; give the map's YAML file, {other}")
     raise InputError(f"{path}: is an image. For a ROS map, give the YAML file that holds its resolution and origin")
 
@@ -121,8 +121,8 @@ def _read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """The grey levels, whole numbers from 0 to 255, and which pixels are opaque: both [rows, columns]."""
     from PIL import Image
 
-    kind = foreign.kind(read_bytes(path, foreign.HEAD))
-    if kind != foreign.IMAGE:
+    kind = file_kinds.kind(read_bytes(path, file_kinds.HEAD))
+    if kind != file_kinds.IMAGE:
         raise InputError(f"{path}: expected a PGM or PNG image, but it is {kind or 'text, or empty'}")
     too_large = InputError(f"{path}: has more than the limit of {MAX_PIXELS:,} pixels")
     try:

@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ...core.checked import Number, check
+from ...core.errors import InputError
 from .. import unsupported
-from ..checked import Number, check
 from ..conditions import Gust, Radio
-from ..errors import InputError
 from ..graph import Graph
 from ..models import Model
 from ..scene import Agent, Bounds, Cooperation, Obstacle, Scene, make_model

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..compiling import compiled
-from ..errors import InputError
+from ...core.compiling import compiled
+from ...core.errors import InputError
 from ..models import Model
 from ..scene import MAX_AGENTS, rounded_down
 from . import grid

@@ -1,15 +1,13 @@
 """A planar point mass whose speed is limited on each axis."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..checked import Positive
-from .backup import Backup, Uncertainty
+from ...core.checked import Positive
 from .base import join
 from .point_mass import PointMass
-from .stopping import StraightStop
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,13 +19,6 @@ class AxisLimited(PointMass):
     def saturate(self, x: Tensor) -> Tensor:
         velocity = (v.clamp(-self.axis_limit, self.axis_limit) for v in x[..., 2:].unbind(-1))
         return super().saturate(join(*x[..., :2].unbind(-1), *velocity))
-
-    def backup(self, given: Uncertainty) -> Backup:
-        """Braking never meets the limit. Feedback against a disturbance may, so then it keeps to the inner circle."""
-        disturbed = any(self.sigma) or given.wind or given.position_noise
-        return StraightStop(
-            replace(self, speed_limit=min(self.axis_limit, self.top_speed)) if disturbed else self, given
-        )
 
     @property
     def response_time(self) -> float:

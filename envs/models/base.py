@@ -4,14 +4,14 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..checked import Checked, NonNegative, Positive
-from ..errors import InputError
-from .backup import Backup, Uncertainty
+from ...core.checked import Checked, NonNegative, Positive
+from ...core.errors import InputError
 
 
 class Actuation(NamedTuple):
@@ -42,10 +42,8 @@ class Model(Checked, ABC):
     _own_rate: ClassVar[Any]  # the last `rate` written out, from which a class may take its drift and control matrix
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A class that changes g or B does not keep its parent's shortcut for g + Bu, or its backup."""
+        """A class that changes g or B does not keep its parent's shortcut for g + Bu."""
         super().__init_subclass__(**options)
-        if "backup" not in vars(cls) and vars(cls).keys() & {"drift", "control_matrix", "rate", "saturate", "step"}:
-            cls.backup = Model.backup  # type: ignore[method-assign]
         if "rate" in vars(cls):
             cls._own_rate = cls.rate
         elif vars(cls).keys() & {"drift", "control_matrix"}:
@@ -86,9 +84,12 @@ class Model(Checked, ABC):
         """A brisk control for each channel, in a scene with these units (m/s, s). Used where no limit is set."""
         return (1.0,) * self.control_size
 
-    def backup(self, given: Uncertainty) -> Backup:
-        """How the vehicle stops and stays. Only the guard needs it, and refuses a model that leaves it out."""
-        raise NotImplementedError
+    def backup(self, given: Any) -> Any:
+        """How the vehicle stops and stays: from an `Uncertainty`, a `Backup` (docs/guard.md). Only the guard needs it.
+
+        The guard holds the built-in models' backups, and never calls this default. It serves a subclass's `super()`.
+        """
+        return import_module("safeswarm.envs.models.stopping").built_in_backup(self, given)
 
     @property
     def response_time(self) -> float:

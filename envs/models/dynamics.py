@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import NotApplicable
-from ..tracing import checks, rows
-from ..tracing.graph import ONE, ZERO, Node, UntraceableError, derivative, inputs_of, parameter, without
-from ..tracing.watch import Watch, is_built_in
+from ...core.compiler import checks, rows
+from ...core.compiler.graph import ONE, ZERO, Node, UntraceableError, derivative, inputs_of, parameter, without
+from ...core.compiler.watch import Watch, is_built_in
+from ...core.errors import NotApplicable
 from .base import Actuation, Model
 from .speed_limit import SpeedLimited
 

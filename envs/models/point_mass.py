@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .backup import Backup, Uncertainty
 from .base import Model, drives_last_states, join
-from .stopping import StraightStop
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,9 +40,6 @@ class PointMass(Model):
 
     def natural_control(self, speed: float, time: float) -> tuple[float, ...]:
         return (speed / (2 * time),) * self.dim
-
-    def backup(self, given: Uncertainty) -> Backup:
-        return StraightStop(self, given)
 
     @property
     def response_time(self) -> float:

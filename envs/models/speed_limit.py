@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tracing.checks import accepted
+from ...core.compiler.checks import accepted
 from .base import Model
 
 log = logging.getLogger("safeswarm")

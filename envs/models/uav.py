@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .backup import Backup, Uncertainty
 from .base import Model, drives_last_states, join
-from .stopping import HeadingStop
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,9 +37,6 @@ class UAV(Model):
 
     def natural_control(self, speed: float, time: float) -> tuple[float, ...]:
         return (speed / (4 * time), 1 / time)
-
-    def backup(self, given: Uncertainty) -> Backup:
-        return HeadingStop(self, given, order=2)
 
     @property
     def response_time(self) -> float:

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .backup import Backup, Uncertainty
 from .base import Model, join
-from .stopping import HeadingStop
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,9 +33,6 @@ class Unicycle(Model):
 
     def natural_control(self, speed: float, time: float) -> tuple[float, ...]:
         return (speed, 1 / time)
-
-    def backup(self, given: Uncertainty) -> Backup:
-        return HeadingStop(self, given, order=1)
 
     @functools.cached_property
     def limits(self) -> tuple[float, ...]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..checked import chosen, construct
+from ...core.checked import chosen, construct
 from .base import Plant
 from .crazyflie import Crazyflie
 from .model import ModelPlant

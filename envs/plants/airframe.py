@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..compiling import compiled
+from ...core.compiling import compiled
 
 POSITION, VELOCITY, ATTITUDE, RATES, ROTORS, BODY_SIZE = 0, 3, 6, 10, 13, 17
 

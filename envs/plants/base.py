@@ -2,15 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+from torch import Tensor
 
-from ..checked import Checked
+from ...core.checked import Checked
 from ..models import Model
 
-if TYPE_CHECKING:
-    from ..task import Task
+
+class PlantTask(Protocol):
+    """What our own plants read of the `Task` that a plant is given. A scene holds its plant, so a task comes later."""
+
+    model: Model
+    dt: float
+    lands: bool
+    start: Tensor
 
 
 @dataclass(kw_only=True)
@@ -24,7 +31,7 @@ class Plant(Checked, ABC):
     def check(self, model: Model) -> None:
         """Raise `InputError` if this plant cannot take the model's states and controls."""
 
-    def reset(self, task: "Task") -> None:
+    def reset(self, task: PlantTask) -> None:
         """Begin a batch of episodes at `task.start`. Unless overridden, it keeps the task as `self.task`."""
         self.task = task
 

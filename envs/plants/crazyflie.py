@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checked import NonNegative
-from ..compiling import compiled
+from ...core.checked import NonNegative
+from ...core.compiling import compiled
 from .airframe import ARM, BODY_SIZE, GRAVITY, MASS, VELOCITY, advance
 from .quadrotor import Quadrotor, autopilot, place, read, spatial
 

@@ -1,23 +1,19 @@
 """The default plant."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..compiling import compiled
+from ...core.compiling import compiled
 from ..models.dynamics import dynamics_of
-from .base import Plant
-
-if TYPE_CHECKING:
-    from ..task import Task
+from .base import Plant, PlantTask
 
 
 @dataclass(kw_only=True)
 class ModelPlant(Plant):
     """The model itself, in one Euler step, carried along by the wind."""
 
-    def reset(self, task: "Task") -> None:
+    def reset(self, task: PlantTask) -> None:
         self._dynamics, self._dt = dynamics_of(task.model), task.dt
 
     def step(self, state: np.ndarray, control: np.ndarray, wind: np.ndarray | None, active: np.ndarray) -> np.ndarray:

@@ -2,19 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..compiling import compiled
-from ..errors import InputError
+from ...core.compiling import compiled
+from ...core.errors import InputError
 from ..models import MODELS, Model, PointMass
 from . import airframe
 from .airframe import GRAVITY, POSITION, VELOCITY, Vector
-from .base import Plant
-
-if TYPE_CHECKING:
-    from ..task import Task
+from .base import Plant, PlantTask
 
 _TICK = 0.01  # s, the longest that the on-board loops wait
 _LONGEST_STEP = 10.0  # s
@@ -43,7 +39,7 @@ class Quadrotor(Plant):
                 f"point_mass_3d, not {name}"
             )
 
-    def reset(self, task: "Task") -> None:
+    def reset(self, task: PlantTask) -> None:
         if task.dt > _LONGEST_STEP:
             raise InputError(f"dt: a quadrotor takes a command at least every {_LONGEST_STEP:g} s, got {task.dt:g}")
         super().reset(task)

@@ -2,17 +2,14 @@
 
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import InputError
+from ...core.errors import InputError
 from ..models import Model
 from .airframe import ATTITUDE, RATES, ROTORS, VELOCITY
+from .base import PlantTask
 from .quadrotor import Quadrotor, autopilot, place, read, spatial
-
-if TYPE_CHECKING:
-    from ..task import Task
 
 _KEYS = ("x", "v", "q", "w", "rotor_speeds")  # RotorPy's names for the parts of a body
 
@@ -26,7 +23,7 @@ class RotorPy(Quadrotor):
         if find_spec("rotorpy") is None:
             raise InputError("plant: rotorpy is an extra: install safeswarm[rotorpy]")
 
-    def reset(self, task: "Task") -> None:
+    def reset(self, task: PlantTask) -> None:
         from rotorpy.vehicles.crazyflie_params import quad_params
         from rotorpy.vehicles.multirotor import Multirotor
 

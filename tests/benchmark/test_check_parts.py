@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import torch
 
-from safeswarm.benchmark.commands.check.cost import CostExam
-from safeswarm.benchmark.commands.check.model import ModelExam
-from safeswarm.benchmark.commands.check.scene import SceneExam
+from safeswarm.benchmark.commands.check.cost import CostChecklist
+from safeswarm.benchmark.commands.check.model import ModelChecklist
+from safeswarm.benchmark.commands.check.scene import SceneChecklist
 from safeswarm.controllers import Cost
 from safeswarm.controllers.sampling.backends.fused import FusedBackend
 from safeswarm.controllers.sampling.costs import BarrierStates
@@ -43,7 +43,7 @@ class Glider(Model):
 
 def model_exam(**changes):
     model = type("Changed", (Glider,), changes)(speed_limit=1.0, control_limit=2.0)
-    return ModelExam(model, lambda: Env(agents=AGENTS, model=model), 0, 3)
+    return ModelChecklist(model, lambda: Env(agents=AGENTS, model=model), 0, 3)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_notes_tell_how_a_model_is_treated():
 
 
 def cost_verdicts(rate, kernel=False, method="running"):
-    exam = CostExam(type("Term", (Cost,), {method: lambda term, step: rate(step)}), ENV, 0, 2)
+    exam = CostChecklist(type("Term", (Cost,), {method: lambda term, step: rate(step)}), ENV, 0, 2)
     if not kernel:
         exam.remedies = {name: text for name, text in exam.remedies.items() if name not in ("kernel", "backends")}
     return exam.verdicts()
@@ -127,7 +127,7 @@ def test_a_cost_that_cannot_be_traced_is_told_why_and_passes():
 
 
 def test_back_ends_are_compared(monkeypatch):
-    exam = CostExam(lambda: BarrierStates(dynamics="euler"), ENV, 0, 2)
+    exam = CostChecklist(lambda: BarrierStates(dynamics="euler"), ENV, 0, 2)
     assert {verdict.status for verdict in exam.verdicts()} == {"ok"}
     right = FusedBackend.path_values
     monkeypatch.setattr(FusedBackend, "path_values", lambda *arguments: 1.02 * right(*arguments) + 0.01)
@@ -142,7 +142,7 @@ def scene_verdicts(draw):
             self.calls += 1
             return {"agents": AGENTS} | draw(self, rng)
 
-    return SceneExam(lambda: Env(Family()), 0, 40).verdicts()
+    return SceneChecklist(lambda: Env(Family()), 0, 40).verdicts()
 
 
 def post(x):

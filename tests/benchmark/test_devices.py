@@ -16,8 +16,8 @@ from safeswarm.controllers import CBF, Controller, Cost, Filter, NumpyController
 from safeswarm.controllers.methods.dbas_ddp import DBaSDDP
 from safeswarm.controllers.methods.tracker import Tracker
 from safeswarm.controllers.sampling import backends
+from safeswarm.core.compiler import warp_runtime
 from safeswarm.envs import InputError, PointMass
-from safeswarm.envs.tracing import launching
 
 
 @pytest.fixture
@@ -30,8 +30,8 @@ def gpu(monkeypatch, caplog):
         monkeypatch.setattr(torch.cuda, name, lambda answer=answer: answer)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device=None: machine.capability)
     warp = {"__version__": "1", "get_cuda_supported_archs": lambda: [75], "is_cuda_available": lambda: machine.driver}
-    monkeypatch.setattr(launching, "runtime", lambda: SimpleNamespace(**warp))
-    for module in (launching, backends, devices):
+    monkeypatch.setattr(warp_runtime, "runtime", lambda: SimpleNamespace(**warp))
+    for module in (warp_runtime, backends, devices):
         monkeypatch.setattr(module, "warp_is_installed", lambda: machine.warp)
     log = logging.getLogger("safeswarm")
     monkeypatch.setattr(log, "handlers", [])
@@ -197,10 +197,10 @@ def test_a_launch_on_another_gpu_leaves_the_current_one_as_it_was(monkeypatch):
     for name in ("_exchange_device", "_maybe_exchange_device"):
         monkeypatch.setattr(torch.cuda, name, exchange)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: device)
-    monkeypatch.setattr(launching, "_stream", lambda stream: stream)
-    monkeypatch.setattr(launching, "_loaded", mock.Mock())
-    monkeypatch.setattr(launching, "runtime", lambda: SimpleNamespace(launch=launch))
-    launching.launch(launching.Source("", "", (), ()), torch.device("cuda:1"), (1,), b"")
+    monkeypatch.setattr(warp_runtime, "_stream", lambda stream: stream)
+    monkeypatch.setattr(warp_runtime, "_loaded", mock.Mock())
+    monkeypatch.setattr(warp_runtime, "runtime", lambda: SimpleNamespace(launch=launch))
+    warp_runtime.launch(warp_runtime.Source("", "", (), ()), torch.device("cuda:1"), (1,), b"")
     assert (launched, current) == ([1], [0])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from safeswarm.benchmark.storage.load import load
-from safeswarm.envs.errors import InputError
+from safeswarm.core.errors import InputError
 
 from .synthetic import write_job
 

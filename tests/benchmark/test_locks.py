@@ -11,8 +11,8 @@ import pytest
 
 from safeswarm.benchmark.runner import execute
 from safeswarm.benchmark.storage import store
-from safeswarm.envs import locks
-from safeswarm.envs.compiling import turn
+from safeswarm.core import locks
+from safeswarm.core.compiling import turn
 
 from .cheap import KEYS, cheap_job, flown, furnish
 

@@ -14,7 +14,7 @@ import torch
 
 from safeswarm.benchmark import machine
 from safeswarm.benchmark.storage import store
-from safeswarm.envs import locks, threads
+from safeswarm.core import locks, threads
 
 from .cheap import exit_code, fork
 

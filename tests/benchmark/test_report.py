@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 from safeswarm.benchmark.report import main, write_report
-from safeswarm.envs.errors import InputError
+from safeswarm.core.errors import InputError
 
 from .synthetic import recording, write_flown_job, write_job
 

@@ -11,7 +11,7 @@ from safeswarm.benchmark.report.scene import outlines
 from safeswarm.benchmark.report.summary import summarize
 from safeswarm.benchmark.report.trajectories import trajectory_figure
 from safeswarm.benchmark.storage.load import load
-from safeswarm.envs.errors import InputError
+from safeswarm.core.errors import InputError
 
 from .synthetic import recording, write_flown_job, write_job
 

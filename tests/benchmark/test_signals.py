@@ -15,10 +15,10 @@ import osqp
 import pytest
 from scipy import sparse
 
-from safeswarm.benchmark.commands.check.exam import Exam
+from safeswarm.benchmark.commands.check.checklist import Checklist
 from safeswarm.benchmark.runner import execute
 from safeswarm.benchmark.studies import leaderboard
-from safeswarm.envs import signals
+from safeswarm.core import signals
 
 from .cheap import KEYS, cheap_job, exit_code, flown, fork, furnish
 
@@ -150,7 +150,7 @@ def test_tune_does_not_score_the_trial(here, cli):
 
 
 def test_check_gives_no_verdict():
-    class Interrupted(Exam):
+    class Interrupted(Checklist):
         remedies, needed = dict.fromkeys(["solves"], ""), ()
 
         def solves(self):

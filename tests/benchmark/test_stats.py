@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 from safeswarm.benchmark import stats
-from safeswarm.envs.errors import InputError
+from safeswarm.core.errors import InputError
 
 
 @pytest.mark.parametrize(("count", "total"), [(0, 1), (1, 1), (3, 10), (97, 100), (1, 100_000)])

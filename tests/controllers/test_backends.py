@@ -10,7 +10,8 @@ from safeswarm.benchmark.api import make_job
 from safeswarm.controllers import PathIntegral, Penalty
 from safeswarm.controllers.sampling.backends import eager
 from safeswarm.controllers.sampling.noise import sampling_noise
-from safeswarm.envs import Env, InputError, Simulator, families, geometry, threads
+from safeswarm.core import threads
+from safeswarm.envs import Env, InputError, Simulator, families, geometry
 
 B = "controller.costs.barrier"
 CASES = [

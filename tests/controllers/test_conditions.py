@@ -10,7 +10,7 @@ import torch
 from safeswarm.benchmark import run
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.episodes import fly
-from safeswarm.benchmark.hearing import eavesdropping
+from safeswarm.benchmark.radio_check import eavesdropping
 from safeswarm.controllers import Controller, NumpyController
 from safeswarm.controllers.estimation.neighbours import Listener
 from safeswarm.controllers.filters.compensation import DelayPredictor, WindOffset

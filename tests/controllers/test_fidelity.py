@@ -13,9 +13,9 @@ import torch
 from safeswarm.benchmark import run
 from safeswarm.benchmark.api import make_job
 from safeswarm.controllers import Controller, Cost, Goal, NumpyController, PathIntegral
+from safeswarm.core.compiler import checks
 from safeswarm.envs import Env, InputError, PointMass, Simulator
 from safeswarm.envs.models.dynamics import dynamics_of
-from safeswarm.envs.tracing import checks
 
 CPU = torch.device("cpu")
 BODY = {"radius": 0.2, "control_limit": 2.0}

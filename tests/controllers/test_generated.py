@@ -25,8 +25,8 @@ from safeswarm.controllers import (
 )
 from safeswarm.controllers.sampling.cost_graphs import CostGraphs
 from safeswarm.controllers.sampling.traced_costs import NEIGHBOURS, OTHER, STANDING, Lengths
+from safeswarm.core.compiler import jit
 from safeswarm.envs import UAV, Env, InputError, PointMass, Simulator, families
-from safeswarm.envs.tracing import jit
 
 CPU = torch.device("cpu")
 ROOM = {

@@ -9,13 +9,13 @@ from scipy.optimize import minimize
 
 from safeswarm.benchmark.commands.check import examine
 from safeswarm.benchmark.episodes import fly
-from safeswarm.benchmark.hearing import eavesdropping
+from safeswarm.benchmark.radio_check import eavesdropping
 from safeswarm.benchmark.studies.hostile import Hostile
 from safeswarm.controllers import Controller
 from safeswarm.controllers.filters.compensation import DelayPredictor
 from safeswarm.controllers.filters.guard import Guard, cells
+from safeswarm.controllers.filters.guard.backup import Backup
 from safeswarm.envs import Env, InputError, Model, PointMass, Simulator
-from safeswarm.envs.models.backup import Backup
 
 BODY = {"radius": 0.3, "speed_limit": 2, "control_limit": 2}
 MODELS = {

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 from safeswarm.benchmark import run
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.episodes import fly
-from safeswarm.benchmark.hearing import eavesdropping
+from safeswarm.benchmark.radio_check import eavesdropping
 from safeswarm.controllers.routing import lattice as space
 from safeswarm.envs import Env, geometry
 

@@ -15,17 +15,17 @@ import torch
 
 from safeswarm.benchmark import run
 from safeswarm.benchmark.episodes import fly
-from safeswarm.benchmark.hearing import eavesdropping
+from safeswarm.benchmark.radio_check import eavesdropping
 from safeswarm.benchmark.studies import arena as study
 from safeswarm.controllers.filters.compensation import DelayPredictor, WindOffset
 from safeswarm.controllers.methods.gcbf import GCBF
 from safeswarm.controllers.methods.gcbf_network import LAYERS
 from safeswarm.controllers.methods.nmpc import NMPC
 from safeswarm.controllers.methods.orca import ORCA
+from safeswarm.core.compiler import rows
+from safeswarm.core.compiler.casadi import expressions
 from safeswarm.envs import Env, InputError, Model, NotApplicable, PointMass, Simulator, geometry
-from safeswarm.envs.arena import VEHICLE, Arena
-from safeswarm.envs.tracing import rows
-from safeswarm.envs.tracing.casadi import expressions
+from safeswarm.envs.families.arena import VEHICLE, Arena
 
 UNITS = {"length_unit": 0.25, "speed_unit": 1.0}  # the time unit is then a second
 IN_PLANE, IN_SPACE = pytest.mark.needs("pyrvo"), pytest.mark.needs("rvo23d")

@@ -10,15 +10,15 @@ import pytest
 import torch
 
 from safeswarm.controllers import Cost, PathIntegral
+from safeswarm.core.compiler import rows, warp_runtime
+from safeswarm.core.compiler.graph import as_number
+from safeswarm.core.compiler.llvm import Function
+from safeswarm.core.compiler.tracer import Tracer
+from safeswarm.core.compiler.warp import Kernel
 from safeswarm.envs import Env, PointMass, Simulator
-from safeswarm.envs.tracing import launching, rows
-from safeswarm.envs.tracing.graph import as_number
-from safeswarm.envs.tracing.llvm import Function
-from safeswarm.envs.tracing.tracer import Tracer
-from safeswarm.envs.tracing.warp import Kernel
 
 CPU = torch.device("cpu")
-NO_WARP = not launching.warp_is_installed() and not os.environ.get("CI")
+NO_WARP = not warp_runtime.warp_is_installed() and not os.environ.get("CI")
 KERNELS = ["fused", pytest.param("warp", marks=pytest.mark.skipif(NO_WARP, reason="needs NVIDIA Warp"))]
 TABLE = torch.tensor([0.3, -1.7, 2.0, 0.0, 5.5, -0.25, 1.1])
 STEPS, WHOLES = (0.1, 0.25, 0.3, 0.7, -0.2, 1.0, math.pi), (2, 3, 7, 41, 47, 49, 55, -5)
@@ -104,7 +104,7 @@ def on_kernel(name, functions, x):
     if name == "fused":
         f.compile("a test")(x.T.numpy(), found.numpy())
     else:
-        launching.Launcher(f.source("a test"), CPU)((len(x),), x.T, found)
+        warp_runtime.Launcher(f.source("a test"), CPU)((len(x),), x.T, found)
     return found.T
 
 

@@ -20,9 +20,9 @@ from safeswarm.controllers.sampling import estimates
 from safeswarm.controllers.sampling.backends import eager
 from safeswarm.controllers.sampling.backends.generated import normal_pair
 from safeswarm.controllers.sampling.noise import sampling_noise
+from safeswarm.core.compiler import rows, warp_runtime
+from safeswarm.core.compiler.warp import Array, Kernel
 from safeswarm.envs import Env, Simulator
-from safeswarm.envs.tracing import launching, rows
-from safeswarm.envs.tracing.warp import Array, Kernel
 
 if not os.environ.get("CI"):
     pytest.importorskip("warp")
@@ -88,7 +88,7 @@ def test_the_kernel_draws_the_keyed_noise(device):
     out[b, 2 * pair, s], out[b, 2 * pair + 1, s] = normal_pair(key[b], pair, s)
     keys = torch.tensor([[0, 0], [-1, 2**31 - 1], [2**31 - 5, -(2**31)], [123456789, -987654321]], dtype=torch.int32)
     drawn = torch.empty(4, 6, 500, device=device)
-    launching.Launcher(f.source("noise"), torch.device(device))((4, 3, 500), keys.to(device), drawn)
+    warp_runtime.Launcher(f.source("noise"), torch.device(device))((4, 3, 500), keys.to(device), drawn)
     torch.testing.assert_close(drawn.cpu(), sampling_noise(keys, 6, 500), atol=1e-4, rtol=0)
 
 
@@ -105,7 +105,7 @@ def test_printed_operations_are_torchs_also_on_infinities_and_nan(device):
     for i, value in enumerate(f.evaluate(rows.trace(function, {"x": 2}, 16), rows.reader({"x": given[f.thread[0]]}))):
         out[f.thread[0], i] = value
     x = torch.cartesian_prod(*[torch.tensor([-2.5, -0.3, 0.0, 0.5, 1.5, 7.0, math.inf, -math.inf, math.nan])] * 2)
-    found, kernel = torch.empty(len(x), 16, device=device), launching.Launcher(f.source("it"), torch.device(device))
+    found, kernel = torch.empty(len(x), 16, device=device), warp_runtime.Launcher(f.source("it"), torch.device(device))
     kernel((len(x),), x.to(device), found)
     torch.testing.assert_close(found.cpu(), function(x), atol=1e-6, rtol=1e-5, equal_nan=True)
     with pytest.raises(ValueError, match=r"takes a tensor \[None, 2\]"):
@@ -202,7 +202,7 @@ def test_the_count_sees_torchs_operations():
 
 @pytest.mark.parametrize("arch", [80, 90])
 def test_the_kernels_compile_for_a_gpu_without_atomics_or_spills(arch, tmp_path):
-    if not launching.runtime().get_cuda_supported_archs():
+    if not warp_runtime.runtime().get_cuda_supported_archs():
         pytest.skip("this build of Warp has no compiler for CUDA")
     sources = accounting.count_step("bas_shield", "forest", ["controller.neighbours=sampled"])[1]
     assert len(sources) == 4
@@ -219,17 +219,17 @@ def test_the_kernels_compile_for_a_gpu_without_atomics_or_spills(arch, tmp_path)
 def test_processes_that_start_together_compile_once_and_mend_a_damaged_source(tmp_path):
     program = """
 import logging, torch
-from safeswarm.envs.tracing import launching, warp
+from safeswarm.core.compiler import warp, warp_runtime
 logging.basicConfig(level=logging.INFO)
 f, out = warp.Kernel(1), torch.zeros(3)
 f.argument("float32", None)[f.thread[0]] = f.thread[0] * 1.5
-launching.Launcher(f.source("a ramp"), out.device)((3,), out)
+warp_runtime.Launcher(f.source("a ramp"), out.device)((3,), out)
 print(out.tolist())
 """
     f = Kernel(1)
     f.argument("float32", None)[f.thread[0]] = f.thread[0] * 1.5
     text = f.source("").text
-    damaged = tmp_path / "generated" / f"{launching.module_of(text).__name__}.py"
+    damaged = tmp_path / "generated" / f"{warp_runtime.module_of(text).__name__}.py"
     damaged.parent.mkdir()
     damaged.write_text(text[:200])
     environment = {key: value for key, value in os.environ.items() if key != "WARP_CACHE_PATH"}

@@ -12,7 +12,7 @@ pytest.importorskip("torchrl")
 from torchrl.collectors import Collector
 from torchrl.envs import RewardSum, StepCounter, TransformedEnv, check_env_specs
 
-from safeswarm.envs.batched import BatchedEnv
+from safeswarm.envs.learning.batched import BatchedEnv
 
 ACTION, OBSERVATION = ("agents", "action"), ("agents", "observation")
 

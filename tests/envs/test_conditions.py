@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from safeswarm.benchmark.api import make_job
 from safeswarm.envs import Env, InputError, Simulator, families, fields
-from safeswarm.envs.features import heard_neighbours
 from safeswarm.envs.files import File
-from safeswarm.envs.training import Episodes, Features
+from safeswarm.envs.learning.features import heard_neighbours
+from safeswarm.envs.learning.training import Episodes, Features
 
 LINE = [{"start": [0, 3 * i], "goal": [9000, 3 * i]} for i in range(4)]
 MASS = {"type": "point_mass", "noise": 0.1}

@@ -4,7 +4,7 @@ import torch
 
 from safeswarm.envs import Env, Simulator
 from safeswarm.envs.families import Crossing, Forest3D, Swarm
-from safeswarm.envs.features import Features
+from safeswarm.envs.learning.features import Features
 
 
 def slots(found, count, width):

@@ -9,7 +9,7 @@ from safeswarm.envs import Env, InputError, Scene, Simulator
 from safeswarm.envs.families import Crossing, Forest3D, Swap
 
 zoo = pytest.importorskip("pettingzoo.test")
-from safeswarm.envs.parallel import ParallelEnv  # noqa: E402
+from safeswarm.envs.learning.parallel import ParallelEnv  # noqa: E402
 
 
 def line(**changes):

@@ -1,6 +1,7 @@
 import pytest
 
-from safeswarm.envs import InputError, text
+from safeswarm.core import text
+from safeswarm.envs import InputError
 
 
 def read(tmp_path, content):

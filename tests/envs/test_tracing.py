@@ -8,9 +8,9 @@ import pytest
 import torch
 from torch.nn import functional
 
-from safeswarm.envs.tracing import intervals, rows
-from safeswarm.envs.tracing.graph import ONE, UntraceableError, derivative
-from safeswarm.envs.tracing.llvm import Function
+from safeswarm.core.compiler import intervals, rows
+from safeswarm.core.compiler.graph import ONE, UntraceableError, derivative
+from safeswarm.core.compiler.llvm import Function
 
 SIZE = {"x": 4}
 MATRIX = torch.tensor([[0.5, -1, 0, 2], [1, 0.25, 3, 0], [0, 1, -2, 1], [2, 0, 1, 0.5]], dtype=torch.float64)

@@ -14,8 +14,8 @@ import pytest
 import torch
 
 from safeswarm.controllers import BarrierStates, Goal
+from safeswarm.core.compiler.watch import Watch, is_built_in
 from safeswarm.envs import UAV
-from safeswarm.envs.tracing.watch import Watch, is_built_in
 
 GAIN, LOG, UNRELATED = 1.0, logging.getLogger("mine"), []
 settings = types.ModuleType("settings")

@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ....controllers import Controller
-from ....envs.checked import Count, check, construct
+from ....core.checked import Count, check, construct
 from ....envs.env import overlay
 from ....envs.scene import make_model
 from ... import devices, machine, parts, plugins
 from ...config import Composer, label_of
 from ...job import Job, Natural
-from .controller import ControllerExam, FilterExam
-from .cost import CostExam
-from .exam import Exam, Verdict
-from .model import ModelExam
-from .scene import SceneExam
+from .checklist import Checklist, Verdict
+from .controller import ControllerChecklist, FilterChecklist
+from .cost import CostChecklist
+from .model import ModelChecklist
+from .scene import SceneChecklist
 from .subjects import Subject, find, overrides_for
 
 #: One scene for each built-in model.
@@ -27,7 +27,7 @@ SCENES = ("forest", "swap", "corridor", "forest_3d")
 _HOSTS = {"filter": "tracker", "cost": "path_integral"}
 
 _Config = dict[str, Any]
-_Result = tuple[str, type[Exam], Callable[[], list[Verdict]]]  # a heading, the kind of exam, and what runs it
+_Result = tuple[str, type[Checklist], Callable[[], list[Verdict]]]  # a heading, the kind of exam, and what runs it
 
 
 def main(argv: list[str]) -> int:
@@ -65,7 +65,7 @@ def main(argv: list[str]) -> int:
                 advised.add((exam, name))
                 print(textwrap.indent(textwrap.fill(f"To mend it: {exam.remedies[name]}", 100), " " * 16))
     print(f"\nFailed checks: {failures}." if failures else "\nNo check failed.")
-    if any(name == "shapes" and exam is not ModelExam for exam, name in advised) and not _scene_chosen(overrides):
+    if any(name == "shapes" and exam is not ModelChecklist for exam, name in advised) and not _scene_chosen(overrides):
         print("If it is written for one model only, name a scene that has it, such as env=swap for the point mass.")
     return int(bool(failures))
 
@@ -93,7 +93,7 @@ def _setting(subject: Subject, overrides: Sequence[str]) -> Iterator[str]:
 
 
 def _flown(subject: Subject, config: _Config, steps: int) -> _Result:
-    job, exam = Job(config), FilterExam if subject.kind == "filter" else ControllerExam
+    job, exam = Job(config), FilterChecklist if subject.kind == "filter" else ControllerChecklist
 
     def make() -> Controller:
         controller = parts.build_controller(job.config["controller"])
@@ -107,7 +107,7 @@ def _flown(subject: Subject, config: _Config, steps: int) -> _Result:
         return verdicts + [Verdict("gpu", "note", advice)] * bool(advice)
 
     heading = "{} on {} ({})".format(*job.labels, type(job.env.template.model).__name__)
-    return f"filter {label_of(subject.name)} in front of " * (exam is FilterExam) + heading, exam, run
+    return f"filter {label_of(subject.name)} in front of " * (exam is FilterChecklist) + heading, exam, run
 
 
 def _cost(subject: Subject, config: _Config, steps: int) -> _Result:
@@ -119,7 +119,7 @@ def _cost(subject: Subject, config: _Config, steps: int) -> _Result:
 
     make()  # a bad parameter is bad input, and no failed check
     heading = f"cost {label} on {config['env']['name']} ({type(env.template.model).__name__})"
-    return heading, CostExam, CostExam(make, env, _seed(config), steps).verdicts
+    return heading, CostChecklist, CostChecklist(make, env, _seed(config), steps).verdicts
 
 
 def _model(subject: Subject, config: _Config, steps: int) -> _Result:
@@ -127,8 +127,8 @@ def _model(subject: Subject, config: _Config, steps: int) -> _Result:
     settings = {key: value for key, value in config["env"]["model"].items() if value is not None}
     usual = parts.build_env(config["env"] | {"model": None}).template.model
     model = make_model(overlay(usual, settings | {"type": plugins.resolve("model", settings["type"])}))
-    exam = ModelExam(model, functools.partial(parts.build_env, config["env"]), _seed(config), steps)
-    return f"model {label_of(subject.name)} on {config['env']['name']}", ModelExam, exam.verdicts
+    exam = ModelChecklist(model, functools.partial(parts.build_env, config["env"]), _seed(config), steps)
+    return f"model {label_of(subject.name)} on {config['env']['name']}", ModelChecklist, exam.verdicts
 
 
 def _scene(subject: Subject, config: _Config, steps: int) -> _Result:
@@ -136,8 +136,8 @@ def _scene(subject: Subject, config: _Config, steps: int) -> _Result:
     if env["type"] != "scene":  # a bad parameter is bad input, and no failed check
         cls = plugins.resolve("env", env["type"])
         construct(cls, {key: env[key] for key in inspect.signature(cls).parameters if key in env}, "env")
-    exam = SceneExam(functools.partial(parts.build_env, env), _seed(config), episodes)
-    return f"scene {env['name']}, {episodes} episodes", SceneExam, exam.verdicts
+    exam = SceneChecklist(functools.partial(parts.build_env, env), _seed(config), episodes)
+    return f"scene {env['name']}, {episodes} episodes", SceneChecklist, exam.verdicts
 
 
 def _seed(config: _Config) -> int:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ....controllers import Controller
 from ....envs import Env, Observation, Simulator
-from ... import hearing
+from ... import radio_check
 from ...job import traits
-from .exam import BrokenError, Exam, Verdict, form
+from .checklist import BrokenError, Checklist, Verdict, form
 
 REMEDIES = {
     "shapes": "Return a torch tensor [E, N, P] from `act`, for any number of episodes E and agents N, with P = "
@@ -25,7 +25,7 @@ REMEDIES = {
     "locality": "Agent i may use only its own row and the rows in `obs.neighbours[:, i]`, where -1 is padding, not the "
     "last agent. A method that passes messages, one edge a step, says so with the class attribute "
     "`communicates = True`.",
-    "radio": hearing.REMEDY,
+    "radio": radio_check.REMEDY,
 }
 _IDEAL = {"loss": 0.0, "delay": 0.0}  # a radio
 _BATCH = (0, 1, 2)
@@ -34,10 +34,10 @@ _ROUNDING = 1e-4  # in control scales: a float32 matrix product may round otherw
 
 def examine(make: Callable[[], Controller], env: Env, seed: int = 0, steps: int = 8) -> list[Verdict]:
     """Every check's verdict on the controllers that `make` gives, each of them new and placed."""
-    return ControllerExam(make, env, seed, steps).verdicts()
+    return ControllerChecklist(make, env, seed, steps).verdicts()
 
 
-class ControllerExam(Exam):
+class ControllerChecklist(Checklist):
     """The rules that make a comparison of controllers fair and repeatable."""
 
     remedies = REMEDIES
@@ -114,11 +114,11 @@ class ControllerExam(Exam):
         if len(scene.agents) < 2:
             return "it needs a scene with two agents or more"
         env = Env(self.env.generator, **self.env.settings | {"radio": {"delay": 2 * scene.dt}})
-        if not (how := hearing.eavesdropping(self.make(), self.env if scene.radio.delay else env, self.seed)):
+        if not (how := radio_check.eavesdropping(self.make(), self.env if scene.radio.delay else env, self.seed)):
             return None
         if scene.radio.delay:
             raise BrokenError(how)
-        return f"this scene has no env.radio.delay, under which it would be refused: {how}. {hearing.REMEDY}"
+        return f"this scene has no env.radio.delay, under which it would be refused: {how}. {radio_check.REMEDY}"
 
     def _crowd(self, obs: Observation, agent: int, others: Tensor) -> Observation:
         """The observation with `others` just ahead of `agent`, and coming at it."""
@@ -159,7 +159,7 @@ class ControllerExam(Exam):
             raise BrokenError(f"at step {step}, agent {agent}'s control [{control}] {complaint}")
 
 
-class FilterExam(ControllerExam):
+class FilterChecklist(ControllerChecklist):
     """The same rules, for a filter in front of a controller that keeps them."""
 
     remedies = REMEDIES | {"shapes": REMEDIES["shapes"].replace("`act`", "`correct`")}

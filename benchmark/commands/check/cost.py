@@ -11,17 +11,17 @@ from torch import Tensor
 from ....controllers import Cost, PathIntegral, Step
 from ....controllers.sampling.cost_graphs import CostGraphs
 from ....controllers.sampling.costs import Constraint, Neighbour
+from ....core.compiler.graph import UntraceableError
 from ....envs import Env, Simulator
 from ....envs.models.dynamics import dynamics_of
-from ....envs.tracing.graph import UntraceableError
-from .exam import BrokenError, Exam, Note, form
+from .checklist import BrokenError, Checklist, Note, form
 
 _SAMPLES, _HORIZON = 13, 8
 _ROUNDING = 2e-3  # relative, of float32 sums along a rollout
 _ON_A_THRESHOLD = 0.05  # the share of paths that rounding may put on either side of a jump in the cost
 
 
-class CostExam(Exam):
+class CostChecklist(Checklist):
     """`make` gives a new instance of the term."""
 
     remedies = {  # noqa: RUF012

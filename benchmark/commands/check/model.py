@@ -10,14 +10,14 @@ from torch import Tensor
 from ....envs import Env, Model, Simulator
 from ....envs.models.dynamics import dynamics_of
 from ... import plugins
-from .exam import BrokenError, Exam, Note, form
+from .checklist import BrokenError, Checklist, Note, form
 
 _STATES = 24
 _LEADING = ((_STATES,), (), (1,), (4, 6), (2, 3, 4))
 _DT = 0.1  # s
 
 
-class ModelExam(Exam):
+class ModelChecklist(Checklist):
     """`make_env` builds a scene around the model. It is called last, as loading a scene already runs the model."""
 
     remedies = {  # noqa: RUF012

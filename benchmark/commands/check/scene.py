@@ -6,12 +6,12 @@ import numpy as np
 
 from ....envs import Env, InputError, Scene
 from ... import plugins
-from .exam import BrokenError, Exam, Note
+from .checklist import BrokenError, Checklist, Note
 
 _REPEATED = 8  # episodes that are drawn again
 
 
-class SceneExam(Exam):
+class SceneChecklist(Checklist):
     """`make` gives a new environment around a new instance of the generator."""
 
     remedies = {  # noqa: RUF012

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ....controllers import Filter
+from ....core.checked import unknown
 from ....envs import InputError, Model, Scene
-from ....envs.checked import unknown
 from ... import plugins
 from ...config import label_of
 

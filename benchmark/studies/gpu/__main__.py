@@ -12,8 +12,9 @@ import pandas as pd
 import torch
 
 from ....controllers.sampling.backends import enough_memory
-from ....envs import InputError, signals, threads
-from ....envs.tracing import launching
+from ....core import signals, threads
+from ....core.compiler import warp_runtime
+from ....envs import InputError
 from ... import machine
 from ...api import make_job
 from ...console import any_console
@@ -70,18 +71,18 @@ def main(arguments: list[str] | None = None) -> int:
         parser.error(f"--episodes: needs at least 1, got {min(options.episodes)}")
     if options.device == "cuda" and not torch.cuda.is_available():
         parser.error("torch finds no GPU here; --device cpu runs the same on the CPU")
-    if not (launching.warp_is_installed() and importlib.util.find_spec("pytorch_mppi")):
+    if not (warp_runtime.warp_is_installed() and importlib.util.find_spec("pytorch_mppi")):
         parser.error("it needs Warp and pytorch-mppi: pip install 'safeswarm[gpu,speed]'")
 
     def show(title: str, table: pd.DataFrame) -> None:
         print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}", flush=True)
 
     gpu = torch.cuda.get_device_name() if options.device == "cuda" else "no GPU"
-    versions = f"torch {torch.__version__}, Warp {launching.runtime().__version__}"
+    versions = f"torch {torch.__version__}, Warp {warp_runtime.runtime().__version__}"
     print(f"{gpu}; {machine.processor()}, {threads.cores()} cores; {versions}")
     try:
         show(f"Errors of Warp on {options.device} against torch on the CPU", found := agreement(options.device))
-        if launching.runtime().get_cuda_supported_archs():  # a Mac's Warp has no compiler for CUDA
+        if warp_runtime.runtime().get_cuda_supported_archs():  # a Mac's Warp has no compiler for CUDA
             show("One control step, and its largest kernel", accounts())
         for episodes in options.episodes:
             table = pd.Series(timings(options.device, episodes)).unstack(0)

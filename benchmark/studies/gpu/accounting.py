@@ -11,8 +11,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from ....core.compiler import warp_runtime
 from ....envs import Simulator
-from ....envs.tracing import launching
 from ...api import make_job
 
 _REGISTERS, _FRAME = 0x2F, 0x11  # attributes of a function in a cubin's section .nv.info
@@ -42,24 +42,24 @@ class _Counter(TorchDispatchMode):
 
 def count_step(
     controller: str, env: str, keys: Sequence[str] = (), backend: str = "warp"
-) -> tuple[dict[str, int], list[launching.Source]]:
+) -> tuple[dict[str, int], list[warp_runtime.Source]]:
     """What a batch's second control step asks of its device, and the kernels that it launches."""
     job = make_job(controller, env, keys, backend="torch", device="cpu")
     job.controller.place(job.env.template.model, torch.device("meta"), backend)
     simulator = Simulator(job.env, 0, [0, 1])
     job.controller.reset(simulator.task())
     for _ in range(2):
-        with mock.patch.object(launching, "launch") as launch, _Counter() as counter:
+        with mock.patch.object(warp_runtime, "launch") as launch, _Counter() as counter:
             control = job.controller.act(simulator.observe())
         simulator.step(control)
     sources = [call.args[0] for call in launch.call_args_list]
     return dict(counter.counts) | {"kernels": len(sources)}, list(dict.fromkeys(sources))
 
 
-def compile_for(source: launching.Source, arch: int, folder: Path, ptx: bool = False) -> bytes:
+def compile_for(source: warp_runtime.Source, arch: int, folder: Path, ptx: bool = False) -> bytes:
     """A kernel's cubin or PTX for a compute capability, such as 80. It needs neither a GPU nor a driver."""
-    module = launching.module_of(source.text)
-    (path,) = launching.runtime().compile_aot_module(module, arch=arch, module_dir=folder, use_ptx=ptx)
+    module = warp_runtime.module_of(source.text)
+    (path,) = warp_runtime.runtime().compile_aot_module(module, arch=arch, module_dir=folder, use_ptx=ptx)
     return path.read_bytes()
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ....envs.checked import Count, check
+from ....core.checked import Count, check
 from ... import report, stats
 from ...api import make_job
 from ...report import formats

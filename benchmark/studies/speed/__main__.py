@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 from ....controllers.sampling.backends.fused.kernel import BLOCK
-from ....envs import signals, threads
+from ....core import signals, threads
 from ... import machine
 from ...api import make_job
 from ...console import any_console

@@ -13,8 +13,8 @@ import torch
 from ....controllers import CBF, BarrierStates, Cohesion, Goal
 from ....controllers.sampling import constraints
 from ....controllers.sampling.backends import eager
+from ....core.compiler.checks import Schedule
 from ....envs import UAV, Env, Simulator
-from ....envs.tracing.checks import Schedule
 from ... import machine
 from ...api import make_job
 from ...episodes import fly

@@ -11,9 +11,10 @@ from ....controllers import PathIntegral
 from ....controllers.sampling.backends.fused.kernel import BLOCK, vector_width
 from ....controllers.sampling.geometry import between
 from ....controllers.sampling.problem import H_FAR
-from ....envs import Simulator, threads
-from ....envs.tracing.crew import side_by_side
-from ....envs.tracing.llvm import Compiled, Function
+from ....core import threads
+from ....core.compiler.llvm import Compiled, Function
+from ....core.compiler.thread_pool import side_by_side
+from ....envs import Simulator
 from ...api import make_job
 
 SIZE = {"controller.samples": 1024, "controller.horizon": 40}

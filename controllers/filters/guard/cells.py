@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from ....envs.compiling import compiled
-from ....envs.triples import dot, minus, point, polar
+from ....core.compiling import compiled
+from ....core.vectors import dot, minus, point, polar
 
 _ROUNDS = 12  # of the search for a separating plane; any plane is safe, and a better one leaves more room
 _LOOK = 0.8  # s for which a backup must miss a moving obstacle; longer makes vehicles stop in its way

@@ -13,17 +13,18 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from ....envs import InputError, Model, Observation, Task, geometry
-from ....envs.checked import NonNegative, Positive
+from ....core.checked import NonNegative, Positive
+from ....envs import Model, Observation, Task, geometry
 from ....envs.conditions import GUST_LIMIT
-from ....envs.models.backup import Backup, Uncertainty
 from ....envs.task import require_controls
 from ...base import Filter
 from ...estimation.neighbours import Listener, Reports
 from ..compensation import overrule
 from . import cells, search
+from .backup import Uncertainty
 from .interference import Interference
 from .references import Planner
+from .stopping import backup_of, require_backup
 
 log = logging.getLogger("safeswarm")
 
@@ -65,21 +66,18 @@ class Guard(Filter):
     communicates: ClassVar[bool] = True  # each agent sends its tube, and whom it hears
 
     def place(self, model: Model, device: torch.device, backend: str) -> str:
-        _admit(model)
+        require_backup(model)
         return super().place(model, device, backend)
 
     def reset(self, task: Task) -> None:
         self.task, model, size = task, task.model, task.goal.shape[0] * task.goal.shape[1]
-        _admit(model)
         delay, noise = round((task.delay + self.lag * (not task.flies_model)) / task.dt), task.observation_noise
         given = Uncertainty(task.dt, task.steps, delay, task.wind_bound, 0.0, noise, self.risk, 4 * task.units.speed)
         self._error, self._settled = given.position_error(model.dim), 0
         if task.wind_bound:
             slip = 2 * GUST_LIMIT * task.gust.speed * math.sqrt(model.dim) + 2 * self._error / _AVERAGE
             given, self._settled = given._replace(slip=slip), math.ceil(_AVERAGE / task.dt) if noise else 1
-        self._backup = model.backup(given)
-        if not isinstance(self._backup, Backup):
-            raise InputError(f"{type(model).__name__}.backup must return a Backup, got {type(self._backup).__name__}")
+        self._backup = backup_of(model, given)
         self._planner, self._listener = Planner(task, self._backup, delay, self._error), Listener(task)
         self._limits, self._scale = np.array(model.limits, float), np.array(task.control_scale)
         everywhere = self._backup.unproved or _outside_the_theorem(task)
@@ -342,14 +340,6 @@ class Guard(Filter):
         room = cells.room_among_agents(self._remaining(who)[:, None], bisectors, cell.position, cell.reach)
         failed = (room[:, 0].min(1) < 0) | (abs(control) > self._limits + 1e-9).any(1)
         return control.clip(-self._limits, self._limits), failed
-
-
-def _admit(model: Model) -> None:
-    if type(model).backup is Model.backup:
-        raise InputError(
-            f"the guard needs a backup manoeuvre, and the model {type(model).__name__} has none: "
-            "give it a method `backup`, as docs/guard.md shows"
-        )
 
 
 def _outside_the_theorem(task: Task) -> str:

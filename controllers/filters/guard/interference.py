@@ -66,7 +66,7 @@ class Interference:
         return logbook.entry if logbook and same_batch and logbook.entry.step == self._next_step - 1 else None
 
     def _misstates_task(self) -> bool:
-        if facts := self._logbook and self._logbook.altered_facts(self._task):
+        if facts := self._logbook and self._logbook.altered_facts(self._task.facts()):
             self._warn(f"the task's {' and '.join(facts)}")
         return bool(facts)
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....core.compiling import compiled
+from ....core.vectors import dot, minus, point
 from ....envs import Task
-from ....envs.compiling import compiled
-from ....envs.models.backup import Backup
 from ....envs.models.dynamics import dynamics_of
-from ....envs.triples import dot, minus, point
+from .backup import Backup
 
 _ROUNDING = 1e-7  # m added to a tube, for the errors of float64
 _AT_REST = 1e-12  # a state that changes by less in a step

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from ....core.compiler.checks import Schedule
+from ....core.compiler.graph import UntraceableError
+from ....core.compiler.warp_runtime import INSTALL, require_warp, warp_is_installed
+from ....core.compiler.watch import is_built_in
 from ....envs import InputError, Model, Task
 from ....envs.models.dynamics import Dynamics, dynamics_of
-from ....envs.tracing.checks import Schedule
-from ....envs.tracing.graph import UntraceableError
-from ....envs.tracing.launching import INSTALL, require_warp, warp_is_installed
-from ....envs.tracing.watch import is_built_in
 from ...routing.guides import FAR_ORIGIN, FieldTable
 from ..cost_graphs import CostGraphs
 from ..costs import Cost

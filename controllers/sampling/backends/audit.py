@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ....core.compiler import checks
+from ....core.compiler.graph import UntraceableError
+from ....core.compiler.watch import is_built_in
 from ....envs import Task
 from ....envs.models.dynamics import Dynamics
-from ....envs.tracing import checks
-from ....envs.tracing.graph import UntraceableError
-from ....envs.tracing.watch import is_built_in
 from ...routing.guides import FieldTable
 from ..cost_graphs import CostGraphs
 from ..costs import Cost

@@ -9,11 +9,11 @@ from contextlib import AbstractContextManager
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from ....core.compiler.elementary import cos_sin_of_turns, log_of_normal
+from ....core.compiler.program import Reader, Value
+from ....core.compiler.rows import reader
 from ....envs import Model
 from ....envs.models.dynamics import Dynamics
-from ....envs.tracing.elementary import cos_sin_of_turns, log_of_normal
-from ....envs.tracing.program import Reader, Value
-from ....envs.tracing.rows import reader
 from ..constraints import at_start
 from ..geometry import Cell, Point, Segment, between, passing, to_box, to_walls
 from ..noise import row_key, scramble

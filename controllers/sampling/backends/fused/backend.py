@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .....envs import Task, threads
-from .....envs.compiling import compiled
+from .....core import threads
+from .....core.compiler.llvm import Compiled
+from .....core.compiler.thread_pool import side_by_side
+from .....core.compiling import compiled
+from .....envs import Task
 from .....envs.models.dynamics import Dynamics
-from .....envs.tracing.crew import side_by_side
-from .....envs.tracing.llvm import Compiled
 from ....routing.guides import FieldTable
 from ...cost_graphs import CostGraphs
 from ...problem import ObstacleTable, Problem, Settings, Solution

@@ -7,8 +7,8 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .....envs.tracing.llvm import Array, Function
-from .....envs.tracing.program import Value
+from .....core.compiler.llvm import Array, Function
+from .....core.compiler.program import Value
 from ...geometry import Point, squared
 from ...problem import H_FAR, LISTED
 from ...traced_costs import TracedCosts

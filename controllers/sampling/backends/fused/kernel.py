@@ -10,11 +10,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from .....core.compiler import jit
+from .....core.compiler.elementary import cos_sin_of_turns, log_of_normal
+from .....core.compiler.llvm import Array, Compiled, Function, Lane
+from .....core.compiler.program import Value
 from .....envs.models.dynamics import Dynamics
-from .....envs.tracing import jit
-from .....envs.tracing.elementary import cos_sin_of_turns, log_of_normal
-from .....envs.tracing.llvm import Array, Compiled, Function, Lane
-from .....envs.tracing.program import Value
 from ... import noise
 from ...estimates import WORST
 from ...geometry import Point

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .....core.compiler.warp_runtime import Launcher
+from .....core.compiling import off_the_clock
 from .....envs import Task
-from .....envs.compiling import off_the_clock
 from .....envs.models.dynamics import Dynamics
-from .....envs.tracing.launching import Launcher
 from ....routing.guides import FieldTable
 from ...cost_graphs import CostGraphs
 from ...problem import ObstacleTable, Problem, Settings

@@ -9,10 +9,10 @@ import contextlib
 import functools
 from typing import Any
 
+from .....core.compiler.program import Value
+from .....core.compiler.warp import Array, Kernel
+from .....core.compiler.warp_runtime import Source
 from .....envs.models.dynamics import Dynamics
-from .....envs.tracing.launching import Source
-from .....envs.tracing.program import Value
-from .....envs.tracing.warp import Array, Kernel
 from ...estimates import WORST
 from ...geometry import Point, squared
 from ...problem import LISTED, Passive

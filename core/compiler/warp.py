@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from .elementary import FUNCTIONS
-from .launching import BLOCK_DIM, Source
 from .program import Program, Value, Variable
+from .warp_runtime import BLOCK_DIM, Source
 
 _TYPES = {"bool": "bool", "int32": "int", "int64": "long long", "float32": "float", "float64": "double"}
 _INFIX = {"add": "+", "mul": "*", "div": "/", "quotient": "/", "lt": "<", "le": "<=", "eq": "=="}

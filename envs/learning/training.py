@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .checked import check
-from .env import Env, Generator
-from .errors import InputError
+from ...core.checked import check
+from ...core.errors import InputError
+from ..env import Env, Generator
+from ..graph import Index
+from ..scene import Scene
+from ..simulator import Simulator
 from .features import Features
-from .graph import Index
-from .scene import Scene
-from .simulator import Simulator
 
 
 def as_env(env: Env | Generator | Scene) -> Env:

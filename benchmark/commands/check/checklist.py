@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from ....envs import signals
+from ....core import signals
 from ... import plugins
 
 
@@ -25,7 +25,7 @@ class Note(str):
     """What a check found out, where that is no failure."""
 
 
-class Exam:
+class Checklist:
     """A method for each check. It raises on failure, and may return a `Note`, or the reason why it does not apply."""
 
     #: The checks in order, each with how to mend a failure.

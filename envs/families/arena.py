@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from . import geometry
-from .checked import Positive
-from .env import Generator
-from .errors import InputError
-from .families import Agents, Things
-from .models import Model
-from .models.axis_limited import AxisLimited
+from ...core.checked import Positive
+from ...core.errors import InputError
+from .. import geometry
+from ..env import Generator
+from ..models import Model
+from ..models.axis_limited import AxisLimited
+from .base import Agents, Things
 
 #: The vehicle, the seconds in a step, and the metres within which it senses.
 VEHICLE, DT, SENSING = AxisLimited(radius=0.05, control_limit=10.0, axis_limit=0.5), 0.03, 0.5

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
-from ..extras import require
+from ..imports import require
 from .graph import Node, ordered
 from .program import Reader
 

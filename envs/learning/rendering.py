@@ -5,8 +5,8 @@ import colorsys
 import numpy as np
 from PIL import Image, ImageDraw
 
-from . import geometry
-from .task import Task
+from .. import geometry
+from ..task import Task
 
 SIDE = 512  # pixels
 _GROUND, _WALL, _OBSTACLE, _COLLISION = (255, 255, 255), (60, 60, 60), (170, 170, 170), (220, 0, 0)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from .checked import Count, check
-from .env import Env, Generator
-from .errors import InputError
+from ...core.checked import Count, check
+from ...core.errors import InputError
+from ..env import Env, Generator
+from ..scene import Scene
 from .features import Features
-from .scene import Scene
 from .training import Episodes, Outcome, Schedule, as_env
 
 try:

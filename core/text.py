@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from . import foreign
+from . import file_kinds
 from .errors import InputError
 
 MAX_BYTES = 32 * 2**20
@@ -46,7 +46,7 @@ def read_text(path: Path, comment: re.Pattern[str] | None = None) -> str:
     """
     raw = read_bytes(path)
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if not marked and (kind := foreign.kind(raw[: foreign.HEAD])):
+    if not marked and (kind := file_kinds.kind(raw[: file_kinds.HEAD])):
         raise InputError(f"{path}: is {kind}")
     declared = re.match(rb"""<\?xml[^>]{0,80}encoding\s*=\s*["'](?!utf)([\w.-]{1,40})""", raw, re.IGNORECASE)
     encoding = marked or (declared[1].decode() if declared else "utf-8-sig")
@@ -57,7 +57,7 @@ def read_text(path: Path, comment: re.Pattern[str] | None = None) -> str:
     except (LookupError, UnicodeError):
         raise InputError(f"{path}: declares the unknown encoding {encoding!r}; save it as UTF-8") from None
     if "\0" in text:
-        raise InputError(f"{path}: is {foreign.BINARY}")
+        raise InputError(f"{path}: is {file_kinds.BINARY}")
     text, unread = re.subn("[\udc80-\udcff]", _UNREAD, text.replace("\r\n", "\n").replace("\r", "\n"))
     if unread:
         # Two bytes of a code page can pass for one of the control characters that YAML forbids or ends a line at.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiling import compiled
+from ....core.compiling import compiled
 from .backup import Uncertainty
 
 _RESERVE = 0.65  # the largest share of a control's limit that feedback may take from braking

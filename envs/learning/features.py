@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .checked import Checked, Positive
-from .compiling import compiled
-from .graph import Index
-from .models import Model
-from .task import Observation, Task
+from ...core.checked import Checked, Positive
+from ...core.compiling import compiled
+from ..graph import Index
+from ..models import Model
+from ..task import Observation, Task
 
 
 def heard_neighbours(obs: Observation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .checked import unknown
-from .env import Env, Generator
-from .errors import InputError
+from ...core.checked import unknown
+from ...core.errors import InputError
+from ..env import Env, Generator
+from ..scene import Scene
 from .features import Features
 from .rendering import top_view
-from .scene import Scene
 from .training import Episodes, Schedule, as_env
 
 try:

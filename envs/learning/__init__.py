@@ -1,0 +1,1 @@
+"""The simulator for reinforcement learning, through PettingZoo and TorchRL. See docs/learning.md."""
