@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.checked import Checked
 from ..envs import Model, Observation, Task
-from ..envs.task import require_controls
+from ..envs.task import as_array, require_controls
 
 
 class Controller(Checked, ABC):
@@ -41,6 +41,12 @@ class Controller(Checked, ABC):
     def act(self, obs: Observation) -> Tensor:
         """Controls [E, N, P] for this step."""
 
+    def note_applied(self, control: Tensor) -> None:
+        """Learn the controls [E, N, P] that left the outermost filter in the last step. Do not write to them.
+
+        It is called once before each `act` but the first, on every filter and on the controller inside them.
+        """
+
     def counters(self) -> dict[str, Tensor]:
         """Totals [E] since `reset`, which become columns of the episode table."""
         return {}
@@ -51,36 +57,57 @@ class Controller(Checked, ABC):
 
 
 class Filter(Controller):
-    """Changes the controls of the controller that it wraps. Only `correct` is required."""
+    """Changes the controls of the controller that it wraps, or what that one is told. Only `correct` is required."""
 
     nominal: Controller
+    #: Whether `correct` is given NaN and infinity as they are. If not, it gets 0, and they go on to the referee.
+    _takes_nonfinite: ClassVar[bool] = False
+    #: What it last returned, until it is known what was applied.
+    __returned: Tensor | None = None
 
     def wrap(self, nominal: Controller) -> "Filter":
         """Stand in front of `nominal`; returns this filter."""
         self.nominal = nominal
         return self
 
+    def task_for_nominal(self, task: Task) -> Task:
+        """What the wrapped controller is told of a batch. `task.replace(...)` makes a changed copy."""
+        return task
+
+    def observation_for_nominal(self, obs: Observation) -> Observation:
+        """What the wrapped controller is shown in this step. `correct` still gets `obs`."""
+        return obs
+
     @abstractmethod
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
         """The controls [E, N, P] to apply in place of the nominal ones, which are float64 on the CPU."""
 
+    def reset(self, task: Task) -> None:
+        super().reset(task)
+        self.__returned = None
+        self.nominal.reset(self.task_for_nominal(task))
+
     def act(self, obs: Observation) -> Tensor:
+        if self.__returned is not None and obs.step:  # no filter has said otherwise, so this one is the outermost
+            self.note_applied(self.__returned.detach().double())
         shape = (*obs.active.shape, self.task.model.control_size)
-        control = require_controls(self.nominal.act(obs), shape).detach().to("cpu", torch.float64)
-        if np.isfinite(control.numpy()).all():
-            return require_controls(self.correct(obs, control.clone()), shape, "filter").cpu()
-        # A nominal control that is not finite must reach the referee, not be repaired out of sight.
-        sound = control.isfinite().all(-1, keepdim=True)
-        corrected = require_controls(self.correct(obs, torch.where(sound, control, 0.0)), shape, "filter")
-        return torch.where(sound, corrected.cpu(), control)
+        nominal = as_array(self.nominal.act(self.observation_for_nominal(obs)), shape)
+        if self._takes_nonfinite or np.isfinite(nominal).all():
+            control = require_controls(self.correct(obs, torch.from_numpy(nominal.copy())), shape, "filter").cpu()
+        else:  # it must reach the referee, not be repaired out of sight
+            sound = np.isfinite(nominal).all(-1, keepdims=True)
+            corrected = as_array(self.correct(obs, torch.from_numpy(np.where(sound, nominal, 0.0))), shape, "filter")
+            control = torch.from_numpy(np.where(sound, corrected, nominal))
+        self.__returned = control
+        return control
+
+    def note_applied(self, control: Tensor) -> None:
+        self.__returned = None
+        self.nominal.note_applied(control)
 
     def place(self, model: Model, device: torch.device, backend: str) -> str:
         super().place(model, device, backend)
         return self.nominal.place(model, device, backend)
-
-    def reset(self, task: Task) -> None:
-        super().reset(task)
-        self.nominal.reset(task)
 
     def counters(self) -> dict[str, Tensor]:
         return self.nominal.counters()

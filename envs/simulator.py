@@ -18,7 +18,7 @@ from .env import Env
 from .logbook import Logbook
 from .models.dynamics import dynamics_of
 from .plants import ModelPlant
-from .task import Observation, Task, require_controls
+from .task import Observation, Task, as_array
 
 
 class Simulator:
@@ -114,7 +114,7 @@ class Simulator:
         """Take controls [E, N, P], and fly one step under those that are due."""
         signals.check()
         task = self._task
-        asked = np.ascontiguousarray(require_controls(control, self.control.shape).double().numpy(force=True))
+        asked = np.ascontiguousarray(as_array(control, self.control.shape))
         noise = keyed.normal(self._keys[keyed.Purpose.PLANT], self.step_count, task.model.control_size)
         if self._channel and self._observed < self.step_count:
             self.observe()  # agents send, whether or not anyone looks

@@ -21,7 +21,7 @@ from .observation import Observation
 from .plants import ModelPlant
 from .scene import Scene, Units
 
-__all__ = ["FAR_AWAY", "Observation", "Obstacles", "Task", "require_controls"]
+__all__ = ["FAR_AWAY", "Observation", "Obstacles", "Task", "as_array", "require_controls"]
 
 FAR_AWAY = 1e6  # m, the distance at which padding obstacles stand
 _SETTINGS = (
@@ -60,6 +60,8 @@ class Task:
         self.flies_model = type(first.plant) is ModelPlant
         #: m, the room beyond the body that a filter in front of this controller insists on
         self.tube = 0.0
+        #: The ways to the goals, if a filter in front of this controller has found them and shares them.
+        self.guides: Any = None
         #: [E]
         self.episode = torch.tensor(list(episodes))
         #: [E, N, M]
@@ -106,6 +108,17 @@ class Task:
         natural = self.model.natural_control(self.units.speed, self.units.time)
         return tuple(limit if limit < np.inf else n for limit, n in zip(self.model.limits, natural, strict=True))
 
+    def replace(self, **changes: Any) -> "Task":
+        """A copy with these attributes changed, and with obstacles and bounds of its own, for a filter to pass on."""
+        if unknown := changes.keys() - vars(self).keys():
+            raise InputError(f"a task has no {', '.join(sorted(unknown))} to replace; it has {', '.join(vars(self))}")
+        task = copy.copy(self)
+        task.rows, task.counts, task.bounds = self.rows.copy(), self.counts.copy(), self.bounds.clone()
+        task.guides = None  # they were found for this task
+        vars(task).update(changes)
+        task.movers = not geometry.static(task.rows).all()
+        return task
+
     def facts(self) -> dict[str, Any]:
         """What it states of the vehicle and its surroundings, as values that can be compared."""
         arrays = {"obstacles": (self.rows, self.counts), "bounds": (self.bounds,), "episode": (self.episode,)}
@@ -123,3 +136,10 @@ def require_controls(control: object, shape: tuple[int, ...], who: str = "contro
         got = f"shape {list(control.shape)}" if isinstance(control, Tensor) else type(control).__name__
         raise InputError(f"a {who} must return a tensor [E, N, P] = {list(shape)}, got {got}")
     return control
+
+
+def as_array(control: object, shape: tuple[int, ...], who: str = "controller") -> np.ndarray:
+    """`require_controls` as float64 on the CPU. It may share the tensor's memory."""
+    tensor = require_controls(control, shape, who)
+    plain = tensor.dtype is torch.float64 and tensor.is_cpu and not tensor.requires_grad
+    return (tensor if plain else tensor.detach().to("cpu", torch.float64)).numpy()

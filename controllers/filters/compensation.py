@@ -18,10 +18,7 @@ from ..base import Controller, Filter
 
 
 class _Compensator(Filter):
-    """It changes each agent's own row of an observation, and the agents send those rows over the radio.
-
-    It takes what it returns to be what is applied, so any filter that changes controls belongs inside it.
-    """
+    """It changes each agent's own row of an observation, and the agents send those rows over the radio."""
 
     #: Whether this task has anything to compensate.
     needed: bool
@@ -29,41 +26,35 @@ class _Compensator(Filter):
     def reset(self, task: Task) -> None:
         super().reset(task)
         self._dynamics, self._limits = dynamics_of(task.model), np.array(task.model.limits)
-        rest = np.zeros((*task.goal.shape[:2], task.model.control_size))
-        #: The control that was applied in the last step, and those that are still on their way.
-        self._controls = collections.deque([rest] * (1 + round(task.delay / task.dt)))
+        rest, length = np.zeros((*task.goal.shape[:2], task.model.control_size)), 1 + round(task.delay / task.dt)
+        #: The control that took effect in the last step, and those that are still on their way.
+        self._controls = collections.deque([rest] * length, length)
         self._sent = collections.deque[Observation](maxlen=round(task.radio.delay / task.dt) + 1)
 
     def own_rows(self, obs: Observation) -> Observation:
         """The observation that the inner controller would get over an ideal radio."""
         raise NotImplementedError
 
+    def observation_for_nominal(self, obs: Observation) -> Observation:
+        if not self.needed:
+            return obs
+        shown = self.own_rows(dataclasses.replace(obs, delayed=None))
+        if not obs.delayed:
+            return shown
+        self._sent.append(shown.copy())
+        return dataclasses.replace(shown, delayed=dataclasses.replace(self._sent[0], neighbours=obs.neighbours))
+
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
         return control
 
-    def act(self, obs: Observation) -> Tensor:
-        if not self.needed:
-            return self.nominal.act(obs)
-        shown = self.own_rows(dataclasses.replace(obs, delayed=None))
-        if obs.delayed:
-            self._sent.append(shown.copy())
-            shown = dataclasses.replace(shown, delayed=dataclasses.replace(self._sent[0], neighbours=obs.neighbours))
-        control = require_controls(self.nominal.act(shown), self._controls[0].shape).detach().to("cpu", torch.float64)
-        if np.isfinite(control.numpy()).all():
-            control = self.correct(obs, control)
-        else:  # it must reach the referee as it is
-            control = self.correct(obs, control.nan_to_num(0, 0, 0)).where(control.isfinite(), control)
-        self._controls.popleft()
-        self._controls.append(np.nan_to_num(control.numpy()).clip(-self._limits, self._limits))
+    def note_applied(self, control: Tensor) -> None:
+        if self.needed:
+            self._controls.append(np.nan_to_num(control.numpy()).clip(-self._limits, self._limits))
+        super().note_applied(self._applied_for_nominal(control))
+
+    def _applied_for_nominal(self, control: Tensor) -> Tensor:
+        """The applied controls [E, N, P] in the world that the inner controller is shown."""
         return control
-
-
-def overrule(controller: Controller, who: np.ndarray, control: np.ndarray) -> None:
-    """Tell the compensators in a controller that the agents `who` [B] applied controls [B, P] in place of theirs."""
-    while isinstance(controller, Filter):
-        if isinstance(controller, _Compensator) and controller.needed:
-            controller._controls[-1].reshape(-1, control.shape[1])[who] = control
-        controller = controller.nominal
 
 
 @dataclass(kw_only=True)
@@ -73,11 +64,11 @@ class DelayPredictor(_Compensator):
     communicates: ClassVar[bool] = True  # a predicted row tells of the controls that are on their way
 
     def reset(self, task: Task) -> None:
-        inner = copy.copy(task)
-        inner.delay, self.needed = 0.0, bool(task.delay)
-        super().reset(inner)
-        self.task = task
-        self._controls.extend([self._controls[0]] * round(task.delay / task.dt))
+        self.needed = bool(task.delay)
+        super().reset(task)
+
+    def task_for_nominal(self, task: Task) -> Task:
+        return task.replace(delay=0.0)
 
     def own_rows(self, obs: Observation) -> Observation:
         state, active = obs.state.numpy(), obs.active.numpy()[..., None]
@@ -123,6 +114,8 @@ class WindOffset(_Compensator):
         return dataclasses.replace(obs, state=shown, velocity=velocity)
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
+        if not self.needed:
+            return control
         asked = control.numpy().clip(-self._limits, self._limits).reshape(-1, control.shape[-1])
         states = (state.reshape(len(asked), -1) for state in (obs.state.numpy(), self._shown))
         (order, bias, gain), (_, shown_bias, shown_gain) = map(self._dynamics.actuation, states)
@@ -130,7 +123,14 @@ class WindOffset(_Compensator):
         missing -= self._held.reshape(missing.shape) if order == 1 else 0.0
         gain = gain * self._scale
         change = self._scale * _least_squares(gain, missing, 0.05 * np.abs(gain).max((1, 2))[:, None, None] + 1e-9)
-        return torch.from_numpy((asked + change).clip(-self._limits, self._limits)).view(control.shape)
+        self._asked, self._offset = control, control.new_tensor((asked + change).clip(-self._limits, self._limits))
+        return self._offset.view(control.shape).clone()
+
+    def _applied_for_nominal(self, control: Tensor) -> Tensor:
+        """An agent whose offset control went through has done what was asked."""
+        if not self.needed:
+            return control
+        return self._asked.where((control == self._offset.view(control.shape)).all(-1, keepdim=True), control)
 
 
 def _least_squares(matrix: np.ndarray, wanted: np.ndarray, damping: np.ndarray | float) -> np.ndarray:

@@ -44,6 +44,7 @@ class JointPlan(Filter):
         return super().place(model, device, backend)
 
     def reset(self, task: Task) -> None:
+        self._guides = task.guides or Guides(task, True)
         super().reset(task)
         units, size, body = task.units, task.keys.size, task.model.radius + task.tube
         speed = min(self.speed * units.length / units.time, task.model.top_speed)
@@ -53,7 +54,7 @@ class JointPlan(Filter):
         self._lattice = Lattice.of(task.model.dim, pitch, body, self.margin * min(units.length, pitch / 2))
         patience = max(self.patience * units.time / self._tick, 3.0)
         self._rules = Rules(task.goal_radius, task.lands, task.arrival == "together", patience)
-        self._guides, self._listener = self._find_guides(), Listener(task)
+        self._listener = Listener(task)
         self._world = task.rows, task.counts, task.bounds.numpy(), self._guides.layout
         self._goals = in_space(task.goal.numpy()).reshape(size, 1, 3)
         self._steer = Steering(task, gain=2.5, turn=3.0, reverses=True)
@@ -66,6 +67,9 @@ class JointPlan(Filter):
         self._ring = 3 + self._listener.oldest // self._period
         self._news = News.none(self._ring * size, self._lattice.horizon)
         self._steps = np.zeros(size, np.int64)
+
+    def task_for_nominal(self, task: Task) -> Task:
+        return task.replace(guides=self._guides)
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
         tick, since = divmod(obs.step, self._period)
@@ -105,11 +109,3 @@ class JointPlan(Filter):
         """Views of one tick's news."""
         first = tick % self._ring * len(self._steps)
         return News(*(part[first : first + len(self._steps)] for part in self._news))
-
-    def _find_guides(self) -> Guides:
-        """The controller's own if it has them, which saves their memory."""
-        inner = self.nominal
-        while isinstance(inner, Filter):
-            inner = inner.nominal
-        guides = getattr(inner, "guides", None)
-        return guides if isinstance(guides, Guides) and (guides.index >= 0).any() else Guides(self.task, True)

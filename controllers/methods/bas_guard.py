@@ -13,20 +13,18 @@ from torch import Tensor
 from ...core.checked import Count, NonNegative, Positive
 from ...envs import Observation, Task
 from ..sampling.problem import Settings
-from .bas_shield import BasShield
+from ..sampling.refined import RefinedPathIntegral
 
 log = logging.getLogger("safeswarm")
 
 
 @dataclass(kw_only=True)
-class BasGuard(BasShield):
-    """`BasShield` without its rules of the road, and with more care among moving obstacles.
+class BasGuard(RefinedPathIntegral):
+    """The refined sampler, with more care among moving obstacles.
 
     There the guard cannot help, as to stop is not safe, and a short horizon lets an obstacle herd an agent into a wall.
     """
 
-    give_way: bool = False
-    keep_right: Annotated[float, Field(ge=0, le=1)] = 0.0
     mover_step: Positive = 1.7  # among moving obstacles, `step` is so many times as long, ...
     mover_samples: Count = 2  # ... there are so many times the samples, ...
     mover_margin: NonNegative = 1.3  # ... and `margin` grows by so many length units
@@ -38,7 +36,7 @@ class BasGuard(BasShield):
         self._among_movers, self._twin = bool(task.movers_in.all()), None
         if task.movers and not self._among_movers:  # one call of a back end has one `Settings`
             self._twin = copy.copy(self)
-            BasShield.reset(self._twin, task)
+            RefinedPathIntegral.reset(self._twin, task)
             self._twin._among_movers = True
         response = task.model.response_time
         if 0 < response < 2 * task.dt and task.dt != vars(self).get("_warned"):
@@ -54,7 +52,7 @@ class BasGuard(BasShield):
             return super().act(obs)
         moving = torch.tensor(self.task.movers_in)[:, None]
         calm, busy = (dataclasses.replace(obs, active=obs.active & which) for which in (~moving, moving))
-        return super().act(calm) + BasShield.act(self._twin, busy)
+        return super().act(calm) + RefinedPathIntegral.act(self._twin, busy)
 
     def bytes_per_agent(self, task: Task) -> float:
         return super().bytes_per_agent(task) * (self.mover_samples if task.movers else 1)

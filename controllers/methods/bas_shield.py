@@ -1,126 +1,16 @@
-"""`bas_shield`: barrier-state MPPI that refines and vets its plans, and gives way."""
+"""The sampler of `bas_shield`. Its config puts a last-resort CBF filter in front."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
 
-import numpy as np
-from pydantic import Field
-from torch import Tensor
-
-from ...core.compiling import compiled
-from ...envs import Observation, Task
-from ...envs.models.dynamics import dynamics_of
-from ...envs.task import FAR_AWAY
-from ..estimation.neighbours import Reports
 from ..filters.last_resort import LastResort
-from ..routing.give_way import GiveWay
-from ..sampling.path_integral import PathIntegral
-from ..sampling.problem import Problem, Settings
-from ..sampling.subsystems import Prediction
+from ..sampling.refined import RefinedPathIntegral, Share
 
 __all__ = ["BasShield", "LastResort"]
 
-_RANGE = 12.0  # between the widest and the narrowest noise of the second round
-_HOLDING = 0.02  # the share of its goal weight that an agent keeps while it holds back
-_SQUEEZING = 0.03  # the share of its barrier weight that an agent keeps when its only way is too tight for it
-_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
-
 
 @dataclass(kw_only=True)
-class BasShield(PathIntegral):
-    """The path-integral core with four additions.
+class BasShield(RefinedPathIntegral):
+    """The refined sampler, with its rules of the road: agents keep right, and give way."""
 
-    Refining: a second round of samples around the new plan, with narrower noise. λ shrinks with σ², so the control cost
-    R = λ(σσᵀ)⁻¹, and hence the problem, stays the same. Wide noise finds the way; narrow noise threads the gap.
-
-    Vetting: a weighted mean of safe paths need not be safe. So both rounds' plans, the last step's plan and a plan to
-    stop are each rolled out without noise, and the cheapest is taken.
-
-    Keeping right: the margin kept from a neighbour grows with its speed, and lies on its right-hand side. So two that
-    meet both find it cheaper to pass on their right.
-
-    Giving way: see `GiveWay`.
-    """
-
-    refining: Annotated[float, Field(ge=0, le=1)] = 0.5  # the second round's noise as a share of the first's; 0 is off
-    vetting: bool = True
-    keep_right: Annotated[float, Field(ge=0, le=1)] = 0.85  # the share of `pair_margin` that is moved to one side
+    keep_right: Share = 0.85
     give_way: bool = True
-
-    def reset(self, task: Task) -> None:
-        super().reset(task)
-        self._dynamics = dynamics_of(task.model)
-        self._inertia = 0.6 * (self._dynamics.order == 2)  # what cannot stop at once needs room
-        guided = self.give_way and (self.guides.index >= 0).any()
-        self._giving_way = GiveWay(task, self.guides, self.margin) if guided else None
-
-    def act(self, obs: Observation) -> Tensor:
-        if self._giving_way:
-            self._giving_way.update(obs, self._listener(obs))
-        return super().act(obs)
-
-    def pose(self, obs: Observation) -> tuple[np.ndarray, Settings, Problem]:
-        who, settings, problem = super().pose(obs)
-        if (rules := self._giving_way) and (rules.waiting | rules.holding | rules.squeezing).any():
-            problem.goal[rules.waiting[who]] += FAR_AWAY  # an agent that waits must not be drawn to arrive
-            problem.weights[rules.holding[who], 0] *= _HOLDING
-            problem.weights[rules.squeezing[who], 1] *= _SQUEEZING
-        return who, settings, problem
-
-    def _improve(self, obs: Observation, settings: Settings, problem: Problem) -> np.ndarray:
-        # Irrational strides take each channel evenly through its range of scales, out of step with the others.
-        turn = obs.step * np.sqrt(_PRIMES[: len(self._limits)]) % 1
-        scales = (self.refining * _RANGE**-turn).astype(np.float32)
-        # All that follows runs where the back end keeps its arrays, so a GPU is written to once and read once.
-        problem, (stop, shrink, limits) = self.backend.resident(
-            problem, self._stopping(obs, settings), scales, self._limits
-        )
-
-        plan = self._vet(settings, problem, self._sample(settings, problem, limits), problem.plan, stop)
-        if self.refining:
-            cooler = settings._replace(temperature=settings.temperature * float(scales.min()) ** 2)
-            keys = {"key": ~problem.key, "heard_key": ~problem.heard_key}
-            narrow = problem._replace(plan=plan, sigma=problem.sigma * shrink, **keys)
-            plan = self._vet(settings, problem, self._sample(cooler, narrow, limits), plan)
-        return plan.cpu().numpy() if isinstance(plan, Tensor) else plan
-
-    def _vet(self, settings: Settings, problem: Problem, *plans: Any) -> Any:
-        """For each problem, the cheapest of these plans [B, K, P] without noise; without vetting, the first."""
-        return self.backend.cheapest(settings, problem, plans) if self.vetting else plans[0]
-
-    def _keep_clear(self, heard: Reports, others: Prediction) -> Prediction:
-        units, velocity, room = self.task.units, heard.velocity, self.pair_margin * self.task.units.length
-        if self.keep_right and self.task.separation:
-            others.paths[..., 0] += self.keep_right * room / units.speed * velocity[:, 1:2]
-            others.paths[..., 1] -= self.keep_right * room / units.speed * velocity[:, :1]
-        speed = np.sqrt(np.einsum("rd,rd->r", velocity, velocity)) / units.speed
-        return others._replace(
-            apart=others.apart + room * np.minimum(np.maximum(speed, self._inertia * heard.active), 1)
-        )
-
-    def _stopping(self, obs: Observation, settings: Settings) -> np.ndarray:
-        """Plans [B, K, P] that brake along the direction of travel as hard as the limits allow, and then hold still."""
-        active = obs.active.numpy()
-        order, _, gain = self._dynamics.actuation(obs.state.numpy()[active])
-        plan = np.zeros((len(gain), *self.plan.shape[1:]), np.float32)
-        if order == 2:
-            _brake(gain, obs.velocity.numpy()[active], np.array(self.task.control_scale), settings.dt * self.hold, plan)
-        return plan
-
-
-@compiled
-def _brake(gain: np.ndarray, velocity: np.ndarray, scale: np.ndarray, segment: float, plan: np.ndarray) -> None:
-    """Write plans [B, K, P] in which each channel undoes the part of the velocity [B, D] that its gain [B, D, P] acts
-    along. A segment lasts so many seconds.
-    """
-    impulse = np.empty(len(scale))  # control times seconds
-    for b in range(len(plan)):
-        seconds = 1e-9
-        for p in range(len(scale)):
-            along, squared = 0.0, 0.0
-            for a in range(velocity.shape[1]):
-                along, squared = along + gain[b, a, p] * velocity[b, a], squared + gain[b, a, p] ** 2
-            impulse[p] = -along / max(squared, 1e-9)
-            seconds = max(seconds, abs(impulse[p] / scale[p]))
-        for k, p in np.ndindex(plan.shape[1:]):
-            plan[b, k, p] = min(max(seconds / segment - k, 0.0), 1.0) * impulse[p] / seconds

@@ -124,9 +124,18 @@ def test_each_attack_crashes_without_the_guard_and_not_with_it_in_a_side_wind(at
 class Unwilling(Guard):
     """Finds no new backup after two seconds, and so has to follow its last one."""
 
-    def _choose(self, time, *rest):
-        chosen, fits = super()._choose(time, *rest)
-        return chosen, fits & (time < 2)
+    further = 0.0  # m, that its search may go beyond rule 4
+
+    def reset(self, task):
+        super().reset(task)
+        search = self._search
+
+        def unwilling(who, situation, *rest):
+            cells = situation.cells._replace(reach=situation.cells.reach + self.further)
+            chosen, fits = search(who, situation._replace(cells=cells), *rest)
+            return chosen, fits & (situation.time < 2)
+
+        unwilling.within_limits, self._search = search.within_limits, unwilling
 
 
 @pytest.mark.parametrize(
@@ -170,8 +179,7 @@ def test_a_held_tube_that_may_reach_an_unheard_agent_is_counted(k):
     env = alone("point_mass", agents=agents, graph={"type": "nearest", "k": k})
 
     class Blind(Unwilling):
-        def _choose(self, time, who, cell, *rest):
-            return super()._choose(time, who, cell._replace(reach=cell.reach + np.inf), *rest)
+        further = np.inf
 
     lapses = fly(Blind(patience=99).wrap(Overtaken()), env, 0, [0]).rows["guard_lapses"][0]
     assert (lapses > 0) == (k == 1)
@@ -241,7 +249,7 @@ def test_the_plane_between_two_tubes_is_near_the_best():
             return np.linalg.norm([1 - t[0], t[0]] @ ends[0] - [1 - t[1], t[1]] @ ends[1])
 
         truth = minimize(apart, [0.5, 0.5], bounds=[(0, 1)] * 2, tol=1e-12).fun - 0.3
-        low, high = cells.separate(first, second, np.empty(2))
+        _, low, high = cells.separate(first, second)
         assert 0.9 * truth <= low - high <= truth + 1e-6
 
 

@@ -1,221 +1,206 @@
-"""The part of space that each agent may claim in a step, and how well a tube fits into it.
-
-A tube is a chain of H balls: an array [H, D + 1] of centres and radii, which holds the agent's centre.
-"""
+"""The cell of space that each agent may claim in a step: rules 2 to 4 of docs/guard.md. Cells do not meet."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....core.compiling import compiled
-from ....core.vectors import dot, minus, point, polar
+from ....core.vectors import dot, inlined, minus, point, polar
+from ....envs import Observation, Task
+from ...estimation.neighbours import Listener, Reports
+from .commitments import Commitments
 
 _ROUNDS = 12  # of the search for a separating plane; any plane is safe, and a better one leaves more room
-_LOOK = 0.8  # s for which a backup must miss a moving obstacle; longer makes vehicles stop in its way
 
 
-@compiled
-def _lowest(tube: np.ndarray, normal: np.ndarray, sign: float) -> tuple[float, int]:
-    """The least of sign·normal·x over a tube, and the ball that has it."""
-    least, which = math.inf, 0
+class Cells(NamedTuple):
+    """Those of B agents with K neighbours each. A half-space is normal·x ≥ offset, as a row of D + 1 numbers."""
+
+    beyond_tubes: np.ndarray  # [B, K, D + 1], rule 2
+    bisectors: np.ndarray  # [B, K, D + 1], rule 3
+    position: np.ndarray  # [B, D], as observed
+    reach: np.ndarray  # [B], rule 4: m from there, beyond which space may be an unheard agent's
+
+    def of(self, some: np.ndarray | slice) -> "Cells":
+        """Those of some of them."""
+        return Cells(self.beyond_tubes[some], self.bisectors[some], self.position[some], self.reach[some])
+
+
+class Partition:
+    """Splits space among neighbours, from the tubes that all held before this step."""
+
+    def __init__(self, task: Task, position_error: float) -> None:
+        self._task, self._error, self._listener = task, position_error, Listener(task)
+        #: Whether the neighbours' tubes are out of date, as the radio is slow or lossy.
+        self.guessing = not self._listener.ideal
+        self._nearest = task.graph.type == "nearest"
+        self._sent: dict[int, np.ndarray] = {}  # all tubes by step, if so
+
+    def cells(self, obs: Observation, who: np.ndarray, state: np.ndarray, held: Commitments) -> Cells:
+        """Of the agents `who` [B], from all observed states [A, M]."""
+        task, heard, radius = self._task, self._listener(obs), self._task.model.radius
+        links, position = heard.links[who] if task.separation else heard.links[who, :0], state[who, : task.model.dim]
+        links[~heard.present[links]] = -1
+        theirs = self._guessed(obs.step, heard, held) if self.guessing else (held.tubes, held.age)
+        beyond_tubes, bisectors = np.empty((2, *links.shape, task.model.dim + 1))
+        others, reach = (heard.position, heard.active), np.full(len(who), np.inf)
+
+        tubes = held.tubes, held.age, *theirs
+        _beyond_tubes(who, position, links, heard.agent, *others, *tubes, radius, self._error, self.guessing, beyond_tubes)
+        _bisectors(who, position, links, heard.links, *others, radius, self._nearest and not self.guessing, bisectors)
+        if self._nearest and links.size:
+            everyone = links.shape[1] == task.keys.shape[1] - 1
+            _hearing_distance(position, links, heard.position, task.graph.range or math.inf, everyone, reach)
+        return Cells(beyond_tubes, bisectors, position, reach / 2 - radius - 2 * self._error)
+
+    def _guessed(self, step: int, heard: Reports, held: Commitments) -> tuple[np.ndarray, np.ndarray]:
+        """The tubes [R, H, D + 1] that came with late reports, carried on at their velocity and wider with age; and
+        their ages [R], which are 0.
+        """
+        task, late = self._task, (step - heard.step) * self._task.dt
+        self._sent = {sent: tubes for sent, tubes in self._sent.items() if sent >= step - self._listener.oldest}
+        self._sent[step] = held.remaining(np.arange(len(held.age)))
+        tubes = np.empty((len(late), *held.tubes.shape[1:]))
+        for sent, all_tubes in self._sent.items():
+            tubes[heard.step == sent] = all_tubes[heard.agent[heard.step == sent]]
+        tubes[..., :-1] += (late[:, None] * heard.velocity)[:, None]
+        swerve = task.units.speed / (4 * task.units.time)  # m/s², what a neighbour may have done since
+        tubes[..., -1] += swerve * (late[:, None] + task.dt) ** 2
+        return tubes, np.zeros(len(late), int)
+
+
+@inlined
+def _opposite(vector: Any) -> Any:
+    return -vector[0], -vector[1], -vector[2]
+
+
+@inlined
+def _lowest(tube: np.ndarray, normal: Any) -> tuple[float, int]:
+    """The least of normal·x over a tube, and the ball that has it."""
+    least, which, dim = math.inf, 0, tube.shape[1] - 1
     for k in range(len(tube)):
-        value = -tube[k, -1]
-        for a in range(len(normal)):
-            value += sign * normal[a] * tube[k, a]
+        value = dot(normal, point(tube, k, dim)) - tube[k, dim]
         if value < least:
             least, which = value, k
     return least, which
 
 
 @compiled
-def separate(first: np.ndarray, second: np.ndarray, normal: np.ndarray) -> tuple[float, float]:
-    """Writes a unit `normal` [D] from the second tube toward the first, by Gilbert's algorithm for their hulls.
-
-    Returns the least of normal·x over the first, and the greatest over the second.
+def separate(first: np.ndarray, second: np.ndarray) -> Any:
+    """A unit normal from the second tube toward the first, by Gilbert's algorithm for their hulls; the least of
+    normal·x over the first; and the greatest over the second.
     """
-    dim = len(normal)
-    nearest, trial, toward = np.empty(dim), np.empty(dim), np.empty(dim)
-    for a in range(dim):
-        nearest[a], normal[a] = first[0, a] - second[0, a], a == 0
-    low, high = _lowest(first, normal, 1.0)[0], -_lowest(second, normal, -1.0)[0]
+    dim, normal = first.shape[1] - 1, (1.0, 0.0, 0.0)
+    low, high = _lowest(first, normal)[0], -_lowest(second, _opposite(normal))[0]
+    nearest = minus(point(first, 0, dim), point(second, 0, dim), 1.0)
     for _ in range(_ROUNDS):
-        length = 0.0
-        for a in range(dim):
-            length += nearest[a] ** 2
-        if length < 1e-24:
+        length, trial = polar(nearest)
+        if length < 1e-12:
             break
-        for a in range(dim):
-            trial[a] = nearest[a] / math.sqrt(length)
-        (ours, i), (theirs, j) = _lowest(first, trial, 1.0), _lowest(second, trial, -1.0)
+        (ours, i), (theirs, j) = _lowest(first, trial), _lowest(second, _opposite(trial))
         if ours + theirs > low - high:
-            low, high = ours, -theirs
-            for a in range(dim):
-                normal[a] = trial[a]
-        gain, span = 0.0, 0.0
-        for a in range(dim):
-            toward[a] = first[i, a] - second[j, a] - (first[i, -1] + second[j, -1]) * trial[a] - nearest[a]
-            gain, span = gain - nearest[a] * toward[a], span + toward[a] ** 2
-        if gain <= 1e-4 * length:
+            normal, low, high = trial, ours, -theirs
+        between_centres = minus(point(first, i, dim), point(second, j, dim), 1.0)
+        toward = minus(minus(between_centres, trial, first[i, dim] + second[j, dim]), nearest, 1.0)
+        gain = -dot(nearest, toward)
+        if gain <= 1e-4 * length * length:
             break
-        for a in range(dim):
-            nearest[a] += min(gain / span, 1.0) * toward[a]
-    return low, high
+        nearest = minus(nearest, toward, -min(gain / dot(toward, toward), 1.0))
+    return normal, low, high
+
+
+@inlined
+def _write_half_space(row: np.ndarray, normal: Any, offset: float) -> None:
+    row[0], row[1], row[2] = normal
+    row[-1] = offset
 
 
 @compiled
-def share_space(
+def _beyond_tubes(
     who: np.ndarray,
-    own: np.ndarray,
     position: np.ndarray,
     links: np.ndarray,
-    mutual: np.ndarray,
     agent: np.ndarray,
+    there: np.ndarray,
+    flying: np.ndarray,
+    own_tubes: np.ndarray,
+    own_age: np.ndarray,
     tubes: np.ndarray,
+    age: np.ndarray,
+    radius: float,
+    error: float,
+    guessing: bool,
+    planes: np.ndarray,
+) -> None:
+    """Rule 2: write the half-spaces 2r beyond each neighbour's old tube, and r beyond halfway to it if that one flies.
+
+    `links` [B, K] index the reports: of which `agent`, where it is, whether it flies, its tube and that tube's age.
+    """
+    dim, last = position.shape[1], tubes.shape[1] - 1
+    parked = np.empty((1, dim + 1))
+    for b, a in enumerate(who):
+        own = own_tubes[a, min(own_age[a], last) :]
+        for slot, r in enumerate(links[b]):
+            if r < 0:
+                _write_half_space(planes[b, slot], (0.0, 0.0, 0.0), -math.inf)
+                continue
+            parked[0, 0], parked[0, 1], parked[0, 2] = point(there, r, dim)
+            parked[0, dim] = error
+            other = tubes[r, min(age[r], last) :] if flying[r] else parked
+            # Both agents put the lower number first, and so compute the same plane to the last bit.
+            if a < agent[r]:
+                normal, ours, theirs = separate(own, other)
+            else:
+                normal, low, high = separate(other, own)
+                normal, ours, theirs = _opposite(normal), -high, -low
+            if guessing and ours - theirs < radius:  # two who guess would pick different planes, and dodge alike
+                normal = polar(minus(point(position, b, dim), point(there, r, dim), 1.0))[1]
+                ours, theirs = _lowest(own, normal)[0], -_lowest(other, _opposite(normal))[0]
+            halfway = (ours + theirs) / 2 + radius if flying[r] else -math.inf
+            _write_half_space(planes[b, slot], normal, max(theirs + 2 * radius, halfway))
+
+
+@compiled
+def _bisectors(
+    who: np.ndarray,
+    position: np.ndarray,
+    links: np.ndarray,
+    all_links: np.ndarray,
     there: np.ndarray,
     flying: np.ndarray,
     radius: float,
-    guessing: bool,
-) -> np.ndarray:
-    """Half-spaces normal·x ≥ offset, [B, 2, K, D + 1], for the agents `who` [B] with old tubes `own` at `position`.
+    one_way: bool,
+    planes: np.ndarray,
+) -> None:
+    """Rule 3: write the half-spaces r beyond the bisector toward each flying neighbour that does not hear in turn.
 
-    `links` [B, K] index what they heard: of which `agent`, its old tube, where it is, and whether it flies. The first K
-    split the gap between two tubes. The others bisect the way to a neighbour that does not hear them in turn.
-    `guessing` says that the others' tubes are out of date.
+    That can only be if hearing may be `one_way`. Then `all_links` [A, K] say whom each agent hears.
     """
     dim = position.shape[1]
-    planes, normal = np.zeros((len(who), 2, links.shape[1], dim + 1)), np.empty(dim)
-    for b, slot in np.ndindex(links.shape):
-        j, gap, bisector = links[b, slot], planes[b, 0, slot], planes[b, 1, slot]
-        gap[dim] = bisector[dim] = -math.inf
-        if j < 0:
-            continue
-        # Both agents put the lower number first, and so compute the same plane to the last bit.
-        if who[b] < agent[j]:
-            sign, (ours, theirs) = 1.0, separate(own[b], tubes[j], normal)
-        else:
-            low, high = separate(tubes[j], own[b], normal)
-            sign, ours, theirs = -1.0, -high, -low
-        if guessing and ours - theirs < radius:  # two who guess would pick different planes, and dodge the same way
-            apart = polar(minus(point(position, b, dim), point(there, j, dim), 1.0))[1]
-            for a in range(dim):
-                normal[a] = apart[a]
-            sign, ours, theirs = 1.0, _lowest(own[b], normal, 1.0)[0], -_lowest(tubes[j], normal, -1.0)[0]
-        for a in range(dim):
-            gap[a] = sign * normal[a]
-        gap[dim] = max(theirs + 2 * radius, (ours + theirs) / 2 + radius if flying[j] else -math.inf)
-        if flying[j] and not mutual[b, slot]:
-            distance = 0.0
-            for a in range(dim):
-                distance += (position[b, a] - there[j, a]) ** 2
-            bisector[dim] = radius
-            for a in range(dim):
-                bisector[a] = (position[b, a] - there[j, a]) / max(math.sqrt(distance), 1e-300)
-                bisector[dim] += bisector[a] * (position[b, a] + there[j, a]) / 2
-    return planes
-
-
-@compiled(inline="always")
-def _distance(offset: np.ndarray, row: np.ndarray, slope: np.ndarray) -> float:
-    """The signed distance to an obstacle from a point at `offset` [D] from its centre. Writes its gradient."""
-    dim, outside, deepest, axis = len(offset), 0.0, -math.inf, 0
-    for a in range(dim):
-        gap = abs(offset[a]) - row[dim + a]
-        slope[a] = math.copysign(max(gap, 0.0), offset[a])
-        outside += slope[a] ** 2
-        if gap > deepest:
-            deepest, axis = gap, a
-    if outside == 0:
-        slope[axis] = math.copysign(1.0, offset[axis])
-        return deepest - row[-1]
-    outside = math.sqrt(outside)
-    for a in range(dim):
-        slope[a] /= outside
-    return outside - row[-1]
+    for b, a in enumerate(who):
+        for slot, r in enumerate(links[b]):
+            deaf = one_way and r >= 0 and flying[r]
+            for k in range(all_links.shape[1] if deaf else 0):
+                deaf &= all_links[r, k] != a
+            normal, offset = (0.0, 0.0, 0.0), -math.inf
+            if deaf:
+                here, other = point(position, b, dim), point(there, r, dim)
+                normal = polar(minus(here, other, 1.0))[1]
+                offset = radius + (dot(normal, here) + dot(normal, other)) / 2
+            _write_half_space(planes[b, slot], normal, offset)
 
 
 @compiled
-def room_among_agents(tubes: np.ndarray, planes: np.ndarray, position: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """[B, C, H]: the metres by which each ball of tubes [B, C, H, D + 1] is inside the half-spaces [B, Q, D + 1], and
-    within `reach` [B] of `position` [B, D]. Only a negative value is exact.
-    """
-    room, dim = np.empty(tubes.shape[:3]), position.shape[1]
-    for b in range(len(tubes)):
-        here = point(position, b, dim)
-        for c in range(tubes.shape[1]):
-            tube, out, extent = tubes[b, c], room[b, c], 0.0
-            for k in range(len(tube)):
-                offset = minus(point(tube, k, dim), here, 1.0)
-                size = math.sqrt(dot(offset, offset)) + tube[k, dim]
-                out[k], extent = reach[b] - size, max(extent, size)
-            for q in range(planes.shape[1]):
-                normal, level = point(planes[b], q, dim), planes[b, q, dim]
-                for k in range(len(tube) if dot(normal, here) - level <= extent + 1e-9 else 0):
-                    out[k] = min(out[k], dot(normal, point(tube, k, dim)) - level - tube[k, dim])
-    return room
-
-
-@compiled
-def shortfall(room: np.ndarray) -> np.ndarray:
-    """[2, B, C]: the least of 0 and a tube's `room` [B, C, H], and that plus the mean of what is negative."""
-    out = np.empty((2, *room.shape[:2]))
-    for b in range(room.shape[0]):
-        for c in range(room.shape[1]):
-            least, total = 0.0, 0.0
-            for value in room[b, c]:
-                short = 0.0 if value >= 0 else value
-                least, total = min(least, short), total + short
-            out[0, b, c] = least if total == total else -math.inf
-            out[1, b, c] = out[0, b, c] + (total / room.shape[2] if total == total else 0.0)
-    return out
-
-
-@compiled
-def keep_clear(
-    room: np.ndarray,
-    tubes: np.ndarray,
-    episode: np.ndarray,
-    obstacles: np.ndarray,
-    counts: np.ndarray,
-    bounds: np.ndarray,
-    radius: float,
-    time: float,
-    dt: float,
+def _hearing_distance(
+    position: np.ndarray, links: np.ndarray, there: np.ndarray, radio_range: float, everyone: bool, out: np.ndarray
 ) -> None:
-    """Lowers `room` [B, C, H] to the clearance from walls and obstacles, wherever that is negative.
-
-    The distance to a convex obstacle lies above its tangent at each centre, which bounds it halfway to the next ones.
-    """
-    dim, last = bounds.shape[1], tubes.shape[2] - 1
-    offset, slope = np.empty(dim), np.empty(dim)
-    for b in range(len(tubes)):
-        extent, first = 0.0, point(tubes[b, 0], 0, dim)
-        for c in range(tubes.shape[1]):
-            tube, squared = tubes[b, c], 0.0
-            for k in range(last + 1):
-                away = minus(point(tube, k, dim), first, 1.0)
-                squared = max(squared, dot(away, away))
-            extent = max(extent, math.sqrt(squared) + tube[last, dim] + radius)
-        for a in range(dim):
-            for c in range(tubes.shape[1] if min(first[a] - bounds[0, a], bounds[1, a] - first[a]) <= extent else 0):
-                for k in range(last + 1):
-                    x, size = tubes[b, c, k, a], tubes[b, c, k, dim] + radius
-                    room[b, c, k] = min(room[b, c, k], min(x - bounds[0, a], bounds[1, a] - x) - size)
-        layout = episode[b] % len(obstacles)
-        for row in obstacles[layout, : counts[layout]]:
-            speed = 0.0
-            for a in range(dim):
-                offset[a] = tubes[b, 0, 0, a] - row[a] - row[2 * dim + a] * time
-                speed += abs(row[2 * dim + a])
-            if _distance(offset, row, slope) > extent + speed * _LOOK:
-                continue
-            for c in range(tubes.shape[1]):
-                for k in range(math.ceil(_LOOK / dt) if speed else last + 1):
-                    here, before, after = min(k, last), min(max(k - 1, 0), last), min(k + 1, last)
-                    for a in range(dim):
-                        offset[a] = tubes[b, c, here, a] - row[a] - row[2 * dim + a] * (time + k * dt)
-                    distance, back, forth = _distance(offset, row, slope), 0.0, 0.0
-                    for a in range(dim):
-                        back += slope[a] * (tubes[b, c, before, a] - tubes[b, c, here, a])
-                        forth += slope[a] * (tubes[b, c, after, a] - tubes[b, c, here, a])
-                    distance += min(0.0, back, forth) / 2 - tubes[b, c, after, dim] - radius
-                    room[b, c, here] = min(room[b, c, here], distance)
+    """Write rule 4's R [B], m: that to the k-th neighbour, or with fewer the graph's range; inf if k is `everyone`."""
+    dim = position.shape[1]
+    for b in range(len(links)):
+        out[b] = math.inf if everyone else 0.0
+        for r in links[b]:
+            if r < 0:
+                out[b] = radio_range
+                break
+            out[b] = max(out[b], polar(minus(point(there, r, dim), point(position, b, dim), 1.0))[0])

@@ -3,6 +3,7 @@
 import logging
 
 import numpy as np
+from torch import Tensor
 
 from ....envs import Observation, Task
 from ....envs.logbook import Entry
@@ -19,7 +20,8 @@ class Interference:
         self._task, self._logbook, self._limits = task, task.logbook, np.array(task.model.limits)
         self._seen, self._next_step, self._warned = np.zeros(task.keys.size, np.int64), 0, False
         #: The controls that were last returned, whose they are, and where it will be noted what became of them.
-        self._returned: tuple[np.ndarray, np.ndarray, Entry] | None = None
+        self._returned: tuple[np.ndarray, np.ndarray, Entry | None] | None = None
+        self._chose_misled = np.zeros(task.keys.size, bool)
         #: Whether no step can be vouched for any more.
         self._lost = self._misstates_task()
 
@@ -30,25 +32,39 @@ class Interference:
             return np.zeros(len(self._seen), bool)
         self._lost, self._next_step = self._lost or obs.step != self._next_step, obs.step + 1
         altered = self._logbook.altered_episodes(obs) | self._lost
-        if altered.any() and obs.step and self._entry():
+        if np.count_nonzero(altered) and obs.step and self._entry():
             self._warn("when it is asked" if self._lost else "the observations")
         return altered.repeat(obs.active.shape[1])
 
-    def note_returned(self, who: np.ndarray, controls: np.ndarray) -> None:
-        """The guard's controls [B, P] for this step, within the limits."""
-        if entry := self._entry():
-            self._returned = who, controls, entry
+    def doubted(self, who: np.ndarray, misled: np.ndarray, holds: np.ndarray) -> np.ndarray:
+        """bool [B]: who is `misled` [B] in this step, or `holds` [B] a tube that it chose when it was."""
+        self._chose_misled[who] = chose_misled = np.where(holds, self._chose_misled[who], misled)
+        return misled | chose_misled
 
-    def overridden(self) -> tuple[np.ndarray, np.ndarray]:
-        """Once, when that step has been flown: the agents [C] that were given other controls, and those [C, P]."""
-        if self._returned is None or (given := self._returned[2].controls) is None:
-            return np.zeros(0, int), np.zeros((0, len(self._limits)))
-        (who, returned, _), self._returned = self._returned, None
-        given = given.reshape(len(self._seen), -1)[who]
+    def note_returned(self, who: np.ndarray, controls: np.ndarray) -> None:
+        """The guard's controls [A, P] for this step, within the limits, which count for the agents `who` [B]."""
+        self._returned = who, controls, self._entry()
+
+    def overridden(self, reported: Tensor | None) -> tuple[np.ndarray, np.ndarray] | None:
+        """Once, when that step has been flown: any agents [C] that were given other controls, and those [C, P].
+
+        Without a logbook, the controls [E, N, P] that a filter outside has `reported` stand for those given.
+        """
+        if self._returned is None:
+            return None
+        who, returned, entry = self._returned
+        given = entry and entry.controls if self._logbook or reported is None else reported.numpy()
+        if given is None:
+            return None
+        self._returned = None
+        if given.tobytes() == returned.tobytes():
+            return None
+        given = given.reshape(returned.shape)[who]
         applied = np.where(np.isfinite(given), given, 0.0).clip(-self._limits, self._limits)
-        changed = ((applied != returned) | ~np.isfinite(given)).any(1)
-        if changed.any():
-            self._warn("the controls")
+        changed = ((applied != returned[who]) | ~np.isfinite(given)).any(1)
+        if not changed.any():
+            return None
+        self._warn("the controls")
         return who[changed], applied[changed]
 
     def uncovered(self, counted: np.ndarray) -> np.ndarray:

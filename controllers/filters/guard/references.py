@@ -1,109 +1,175 @@
-"""Flies backups without noise, and wraps them in their tubes."""
+"""References and their tubes: the model flown without noise through a backup, and the balls around that path.
 
+A tube is a chain of H balls, one for each age: an array [H, D + 1] of centres and radii, which holds the agent's centre.
+"""
+
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ....core.compiler import rows
+from ....core.compiler.graph import ZERO
+from ....core.compiler.llvm import Array, Compiled, Function
 from ....core.compiling import compiled
 from ....core.vectors import dot, minus, point
 from ....envs import Task
-from ....envs.models.dynamics import dynamics_of
-from .backup import Backup
+from ....envs.models.dynamics import Dynamics, dynamics_of
+from .backup import Backup, Uncertainty
+from .stopping import Law, Stop
 
 _ROUNDING = 1e-7  # m added to a tube, for the errors of float64
 _AT_REST = 1e-12  # a state that changes by less in a step
+_SLOP = 0.05  # s of travel at the top speed that a tube gains, for a plant that is not the model
 
 
-class Reference(NamedTuple):
-    """B backups over H ages, after which they stay as they are."""
+class Start(NamedTuple):
+    """Where the references of B agents begin."""
 
-    states: np.ndarray  # [H, B, M]
-    tubes: np.ndarray  # [B, H, D + 1], centres and radii
-    excess: np.ndarray  # [B], m: positive if it is too fast, or has not come to rest
+    states: np.ndarray  # [B, delay + 1, M]: now, and after each of the controls that are on their way
+    wind: np.ndarray  # [B, D], as estimated
+    capped: np.ndarray  # bool [B], who must keep below the speed cap
+
+    def of(self, some: np.ndarray | slice) -> "Start":
+        """That of some of them."""
+        return Start(self.states[some], self.wind[some], self.capped[some])
+
+
+class References(NamedTuple):
+    """C backups for each of B agents, over H ages, after which they stay as they are."""
+
+    states: np.ndarray  # [B, C, H, M]
+    tubes: np.ndarray  # [B, C, H, D + 1]
+    excess: np.ndarray  # [B, C], m: positive if it is too fast, or has not come to rest
 
 
 class Planner:
-    """The model in a known wind, under the controls that are on their way, one more, and then the backup."""
+    """Flies the model in a known wind, under the controls that are on their way, one more, and then the backup."""
 
-    def __init__(self, task: Task, backup: Backup, delay: int, position_error: float) -> None:
-        self._dynamics, self._dt, self._backup = dynamics_of(task.model), task.dt, backup
-        self.ages = delay + backup.steps + 3
-        radius, speed = (np.asarray(by_age, float) for by_age in (backup.radius, backup.speed))
-        ages = np.arange(self.ages)
-        self.radius, self.speed = radius[ages.clip(max=len(radius) - 1)], speed[ages.clip(max=len(speed) - 1)]
-        self.radius[-1], self.speed[-2:] = radius[-1], speed[-1]
-        self.radius = np.maximum(self.radius, position_error) + _ROUNDING * (ages > 0)
+    def __init__(self, task: Task, backup: Backup, given: Uncertainty) -> None:
+        self.backup, self._dynamics, self._dt, self._windy = backup, dynamics_of(task.model), task.dt, bool(given.wind)
+        #: H
+        self.ages = given.delay + backup.steps + 3
+        #: ε, m
+        self.position_error = given.position_error(task.model.dim)
+        #: [H], ρ in m, to which a path adds its `spread`; and the speed cap in m/s
+        self.radius, self.speed = _by_age(backup.radius, self.ages, 1), _by_age(backup.speed, self.ages, 2)
+        self.radius = np.maximum(self.radius, self.position_error) + _ROUNDING * (np.arange(self.ages) > 0)
+        if not task.flies_model:
+            self.radius += _SLOP * task.units.speed * np.linspace(0, 2, self.ages).clip(max=1)
 
     def step(self, x: np.ndarray, u: np.ndarray, wind: np.ndarray) -> np.ndarray:
         """States [B, M] after controls [B, P] in a wind [B, D]."""
-        return _carry(x, self._dynamics.step(x, u, self._dt), wind, self._dt)[0]
+        after = self._dynamics.step(x, u, self._dt)
+        after[:, : wind.shape[1]] += wind * self._dt
+        return after
 
-    def ahead(self, x: np.ndarray, controls: Sequence[np.ndarray], wind: np.ndarray) -> np.ndarray:
-        """The states [len(controls) + 1, B, M] from `x` on."""
-        states = [x]
-        for u in controls:
-            states.append(self.step(states[-1], u, wind))
-        return np.stack(states)
+    def through_delay(self, x: np.ndarray, controls: Sequence[np.ndarray], wind: np.ndarray) -> np.ndarray:
+        """The states [B, len(controls) + 1, M] from `x` [B, M] on."""
+        states = np.empty((len(x), len(controls) + 1, x.shape[1]))
+        states[:, 0] = x
+        for k, u in enumerate(controls):
+            states[:, k + 1] = self.step(states[:, k], u, wind)
+        return states
 
-    def fly(self, ahead: np.ndarray, u: np.ndarray, wind: np.ndarray, capped: np.ndarray) -> Reference:
-        """The backups that follow the states `ahead` [delay + 1, B, M] and then controls [B, P]. Those that are
-        `capped` [B] must keep below `speed`.
-        """
-        states = np.empty((self.ages, *ahead.shape[1:]))
-        states[: len(ahead)], x = ahead, ahead[-1]
-        for age in range(len(ahead), self.ages):
-            x, moved = _carry(x, self._dynamics.step(x, u, self._dt), wind, self._dt)
-            states[age] = x
-            if not moved and age > len(ahead):
-                states[age:] = x
+    def fly(self, start: Start, controls: np.ndarray) -> References:
+        """The backups that follow a start and then each of the controls [B, C, P]."""
+        states = np.empty((*controls.shape[:2], self.ages, start.states.shape[2]))
+        if law := self._compilable_law():
+            _flight(self._dynamics, law, self._windy)(start.states, controls, start.wind, self._dt, states)
+        else:
+            self._fly_age_by_age(start, controls, states)
+        tubes, excess = np.empty((*states.shape[:3], start.wind.shape[1] + 1)), np.empty(states.shape[:2])
+        shape = self.radius, float(self.backup.spread), self.speed
+        _wrap(states, start.wind, start.capped, *shape, self._dt, tubes, excess)
+        return References(states, tubes, excess)
+
+    def _compilable_law(self) -> Law | None:
+        """The backup's, unless it is a user's own, or the model has no trace that still holds."""
+        backup, dynamics = self.backup, self._dynamics
+        ours = isinstance(backup, Stop) and getattr(backup.brake, "__func__", None) is Stop.brake
+        return backup.law if ours and "step" in dynamics.graphs and not dynamics.changed() else None  # type: ignore[attr-defined]
+
+    def _fly_age_by_age(self, start: Start, controls: np.ndarray, states: np.ndarray) -> None:
+        known, trials = start.states.shape[1], controls.shape[1]
+        states[:, :, :known] = start.states[:, None]
+        flat, wind = states.reshape(-1, *states.shape[2:]), start.wind.repeat(trials, 0)
+        x, u = flat[:, known - 1].copy(), controls.reshape(len(flat), -1)
+        for age in range(known, self.ages):
+            flat[:, age] = x = self.step(x, u, wind)
+            if age > known and np.array_equal(x, flat[:, age - 1]):
+                flat[:, age:] = x[:, None]
                 break
-            u = self._backup.brake(x, wind)
-        return Reference(
-            states, *_wrap(states, wind, self.radius, float(self._backup.spread), self.speed, capped, self._dt)
-        )
+            u = self.backup.brake(x, wind)
 
 
-@compiled
-def _carry(x: np.ndarray, after: np.ndarray, wind: np.ndarray, dt: float) -> tuple[np.ndarray, bool]:
-    """`after` [B, M] moved by the wind in place, and whether any row differs from `x` by more than rounding."""
-    moved = False
-    for b in range(len(x)):
-        for a in range(wind.shape[1]):
-            after[b, a] += wind[b, a] * dt
-        rests = True
-        for m in range(x.shape[1]):
-            rests &= abs(after[b, m] - x[b, m]) <= _AT_REST + 1e-15 * abs(x[b, m])
-        for m in range(x.shape[1] if rests else 0):
-            after[b, m] = x[b, m]
-        moved |= not rests
-    return after, moved
+def _by_age(values: np.ndarray, ages: int, lasting: int) -> np.ndarray:
+    """[H] from a backup's values, whose last holds for the final `lasting` ages, as those stand for all later ones."""
+    values = np.asarray(values, float)
+    found = values[np.arange(ages).clip(max=len(values) - 1)]
+    found[-lasting:] = values[-1]
+    return found
+
+
+@functools.lru_cache(64)
+def _flight(dynamics: Dynamics, law: Law, windy: bool) -> Compiled:
+    """`Planner._fly_age_by_age` as one call: of the start's states, the controls, the wind, dt, and the states."""
+    model, f = dynamics.model, Function("float64")
+    start = f.argument("float64", None, None, model.state_size)
+    controls = f.argument("float64", None, None, model.control_size)
+    wind, (dt,) = f.argument("float64", None, model.dim), f.argument("float64", 1)
+    states = f.argument("float64", None, None, None, model.state_size)
+    brake = law(rows.vector("x", model.state_size), rows.vector("wind", model.dim) if windy else [ZERO] * model.dim)
+
+    def step(path: Array, age: object, u: list, air: Array) -> None:
+        after = f.evaluate(dynamics.graphs["step"], rows.reader({"x": path[age - 1], "u": u, "dt": [dt]}))  # type: ignore[operator]
+        for m, value in enumerate(after):
+            path[age, m] = value + air[m] * dt if windy and m < model.dim else value
+
+    known = start.shape[1]
+    with f.loop(states.shape[0]) as b:
+        with f.loop(states.shape[1]) as c:
+            with f.loop(known) as age:
+                for m, value in enumerate(start[b, age]):
+                    states[b, c, age, m] = value
+            step(states[b, c], known, list(controls[b, c]), wind[b])
+        # The trials are the inner loop, so that the processor overlaps their divisions and roots.
+        with f.loop(states.shape[2], known + 1) as age, f.loop(states.shape[1]) as c:
+            braking = f.evaluate(brake, rows.reader({"x": states[b, c, age - 1], "wind": wind[b]}))
+            step(states[b, c], age, braking, wind[b])
+    return f.compile(f"the backups of {type(model).__name__}")
 
 
 @compiled
 def _wrap(
     states: np.ndarray,
     wind: np.ndarray,
+    capped: np.ndarray,
     radius: np.ndarray,
     spread: float,
     speed: np.ndarray,
-    capped: np.ndarray,
     dt: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    ages, size, dim = len(states), len(wind), wind.shape[1]
-    tubes, excess = np.empty((size, ages, dim + 1)), np.zeros(size)
-    for b in range(size):
-        travel, before, drift = 0.0, point(states[0], b, dim), point(wind, b, dim)
-        for k in range(ages):
-            here = point(states[k], b, dim)
-            move, before = minus(here, before, 1.0), here
-            air, travel = minus(move, drift, dt), travel + dot(move, move)
-            tubes[b, k, 0], tubes[b, k, 1], tubes[b, k, 2] = here
-            tubes[b, k, dim] = radius[k] + (spread * math.sqrt(travel) if spread else 0.0)
-            if k > 1 and capped[b] and dot(air, air) > ((speed[k - 1] + 1e-9) * dt) ** 2:
-                excess[b] = max(excess[b], math.sqrt(dot(air, air)) - speed[k - 1] * dt)
-        for m in range(states.shape[2]):
-            change = abs(states[-1, b, m] - states[-2, b, m])
-            excess[b] = max(excess[b], change) if math.isfinite(change) else math.inf
-    return tubes, excess
+    tubes: np.ndarray,
+    excess: np.ndarray,
+) -> None:
+    """Write the `tubes` and the `excess` of `References` with these states."""
+    dim = wind.shape[1]
+    for b in range(len(states)):
+        drift = point(wind, b, dim)
+        for c in range(states.shape[1]):
+            path, tube, travel, worst = states[b, c], tubes[b, c], 0.0, 0.0
+            for k in range(len(path)):
+                here = point(path, k, dim)
+                move = minus(here, point(path, max(k - 1, 0), dim), 1.0)
+                air, travel = minus(move, drift, dt), travel + dot(move, move)
+                tube[k, 0], tube[k, 1], tube[k, 2] = here
+                tube[k, dim] = radius[k] + (spread * math.sqrt(travel) if spread else 0.0)
+                if k > 1 and capped[b] and dot(air, air) > ((speed[k - 1] + 1e-9) * dt) ** 2:
+                    worst = max(worst, math.sqrt(dot(air, air)) - speed[k - 1] * dt)
+            for m in range(path.shape[1]):
+                change = abs(path[-1, m] - path[-2, m])
+                if not change <= _AT_REST + 1e-15 * abs(path[-2, m]):
+                    worst = max(worst, change) if math.isfinite(change) else math.inf
+            excess[b, c] = worst

@@ -1,71 +1,134 @@
 """The search for the control nearest to the nominal one whose backup fits. Safety does not depend on its success."""
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
-#: (rows [B], controls [B, C, P]) -> the least room [B, C] of each backup, and a score to rank those that do not fit
-Judge = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+from ....core.compiling import compiled
+from ....envs import Task
+from .fit import Fit, Situation
+from .references import Planner, Start
 
-_SHARES = np.array([0.25, 0.5, 0.75])  # of the way back to the nominal control, and then of a quarter of it
-_ROUNDS = 2
 _NUDGE = 1e-4  # control scales, of the finite differences
 _STRIDES = np.array([1.02, 1.25, 2.0])  # of Newton's step
+_SHARES = np.array([0.25, 0.5, 0.75])  # of the way back to the nominal control, and then of a quarter of it
+_ROUNDS = 2
+_LEEWAY = 0.1  # the share of its tube that an agent without a backup may give up, so as not to freeze
 
 
-def projected(
-    judge: Judge,
-    rows: np.ndarray,
-    nominal: np.ndarray,
-    room: np.ndarray,
-    scale: np.ndarray,
-    admit: Callable[[np.ndarray, np.ndarray], np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Newton's step from controls [B, P] with a negative `room` [B] to the nearest with none to spare.
+class Search:
+    """Tries the nominal control, then Newton's step from it, and then a grid. Controls are [B, P], trials [B, C, P]."""
 
-    `admit` holds the controls [B, C, P] of `rows` to their limits. Returns controls [B, P], and which of them fit.
+    def __init__(self, task: Task, planner: Planner, fit: Fit) -> None:
+        self._planner, self._fit, size = planner, fit, task.model.control_size
+        self._limits, self._scale = np.array(task.model.limits, float), np.array(task.control_scale, float)
+        self._nudges = _NUDGE * np.diag(self._scale)
+        self._grid = np.array(list(itertools.product((0, -1, 1, -0.5, 0.5) if size < 3 else (0, -1, 1), repeat=size)))
+        self._shares = (_SHARES[:, None, None] * np.vstack([np.ones(size), np.eye(size)])).reshape(-1, size)
+        #: [A], m: the room that each agent without a backup must keep. It can only rise until it has one again.
+        self._floor = np.full(task.keys.size, -np.inf)
+
+    def __call__(
+        self, who: np.ndarray, situation: Situation, nominal: np.ndarray, may_change: np.ndarray, may_hold: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The controls of the agents `who` [B], and bool [B]: whether their backups fit.
+
+        Only those that `may_change` [B] are searched for. One that finds none, unless it `may_hold` [B] its old
+        backup, gets its best try.
+        """
+        chosen = self._admissible(situation.start, nominal[:, None])
+        room, chosen = self._fit(situation, chosen)[0][:, 0], chosen[:, 0]
+        fits = room >= 0
+        if len(some := (~fits & may_change & (room > -np.inf)).nonzero()[0]):
+            chosen[some], fits[some] = self._by_newton(situation.of(some), chosen[some], room[some])
+        if len(some := (~fits & may_change).nonzero()[0]):
+            chosen[some], fits[some] = self._by_grid(who[some], situation.of(some), chosen[some], may_hold[some])
+        self._floor[who[fits]] = -np.inf
+        return chosen, fits
+
+    def within_limits(self, controls: np.ndarray) -> np.ndarray:
+        """Controls [..., P], clipped."""
+        return np.minimum(np.maximum(controls, -self._limits), self._limits)
+
+    def _admissible(self, start: Start, trials: np.ndarray) -> np.ndarray:
+        """The trials within the control limits, and within the speed cap where that holds."""
+        trials, speed = self.within_limits(trials), self._planner.speed[start.states.shape[1]]
+        if speed == np.inf:
+            return trials
+        state, flat = start.states[:, -1].repeat(trials.shape[1], 0), trials.reshape(-1, trials.shape[2])
+        governed = self._planner.backup.govern(state, flat, speed).reshape(trials.shape)
+        return np.where(start.capped[:, None, None], self.within_limits(governed), trials)
+
+    def _by_newton(self, situation: Situation, wanted: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From controls with a negative `room` [B], the nearest with none to spare, or else those; and which fit."""
+        wanted, start = wanted[:, None], situation.start
+        slope = (room[:, None] - self._fit(situation, wanted - self._nudges)[0]) / _NUDGE
+        free = self._admissible(start, wanted + np.sign(slope)[:, None] * self._nudges.diagonal()) != wanted
+        trials = self._admissible(start, wanted + _newton_steps(room, slope, free[:, 0], self._scale))
+        fits = self._fit(situation, trials)[0] >= 0
+        first, found = trials[np.arange(len(trials)), fits.argmax(1)], fits.any(1)
+        return np.where(found[:, None], first, wanted[:, 0]), found
+
+    def _by_grid(
+        self, who: np.ndarray, situation: Situation, wanted: np.ndarray, may_hold: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best of a grid, moved toward `wanted` as far as its room allows; and which fit."""
+        trials = self._coarse_trials(situation.start, wanted)
+        room, score = self._fit(situation, trials)
+        chosen, most = trials[np.arange(len(who)), score.argmax(1)], room.max(1)
+        needed = self._needed_room(who, most, without_backup=~(most >= 0) & ~may_hold)
+        if len(some := (most >= needed).nonzero()[0]):
+            best = self._nearest(trials[some], wanted[some], room[some] >= needed[some, None])
+            chosen[some] = self._moved_toward(situation.of(some), best, wanted[some], needed[some])
+        return chosen, most >= 0
+
+    def _coarse_trials(self, start: Start, wanted: np.ndarray) -> np.ndarray:
+        """The backup's own control, the wanted one, that with one channel at 0 or far out, and the grid."""
+        brake = self._planner.backup.brake(start.states[:, -1].copy(), start.wind)
+        far = np.minimum(np.maximum(self._scale, np.maximum(abs(wanted), abs(brake))), self._limits)
+        channels = np.eye(wanted.shape[1], dtype=bool)
+        single = [np.where(channel, level * far, wanted) for channel in channels for level in (0.0, -1.0, 1.0)]
+        return np.concatenate([np.stack([self.within_limits(brake), wanted, *single], 1), self._grid * far[:, None]], 1)
+
+    def _needed_room(self, who: np.ndarray, most: np.ndarray, without_backup: np.ndarray) -> np.ndarray:
+        """[B], m: 0, or for an agent without a backup a little less than the `most` [B] that it can have.
+
+        There is no such leeway where less than half of its tube fits.
+        """
+        tube = self._planner.radius[-1]
+        floor = np.maximum(self._floor[who], np.maximum(most - _LEEWAY * tube, -tube / 2))
+        self._floor[who[without_backup]] = floor[without_backup]
+        return np.where(without_backup, floor, 0.0)
+
+    def _moved_toward(self, situation: Situation, best: np.ndarray, wanted: np.ndarray, needed: np.ndarray) -> np.ndarray:
+        """Controls that leave the `needed` [B] room, as `best` does, and are nearer to `wanted`."""
+        for turn in range(_ROUNDS):
+            trials = best[:, None] + self._shares / 4**turn * (wanted - best)[:, None]
+            enough = np.column_stack([np.ones(len(best), bool), self._fit(situation, trials)[0] >= needed[:, None]])
+            best = self._nearest(np.concatenate([best[:, None], trials], 1), wanted, enough)
+        return best
+
+    def _nearest(self, trials: np.ndarray, wanted: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        """Of the trials that are `allowed` [B, C], the nearest to `wanted`."""
+        distance = (((trials - wanted[:, None]) / self._scale) ** 2).sum(-1)
+        return trials[np.arange(len(trials)), np.where(allowed, distance, np.inf).argmin(1)]
+
+
+@compiled
+def _newton_steps(room: np.ndarray, slope: np.ndarray, free: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Strides [B, C, P] of the least change that takes `room` [B] to 0, by its `slope` [B, P] in control scales.
+
+    Only the `free` [B, P] channels change, as one at its limit cannot help, and none by more than two scales.
     """
-    nudges = _NUDGE * np.diag(scale)
-    slope = (room[:, None] - judge(rows, nominal[:, None] - nudges)[0]) / _NUDGE
-    ahead = admit(rows, (nominal + np.sign(slope) * _NUDGE * scale)[:, None])[:, 0]
-    slope = np.where((ahead != nominal) & np.isfinite(slope), slope, 0.0)  # a channel at its limit cannot help
-    step = slope * scale * (-np.maximum(room, -1e6) / np.maximum((slope**2).sum(1), 1e-30))[:, None]
-    step *= 2 / np.maximum(abs(step / scale).max(1, keepdims=True), 2)
-    trials = admit(rows, nominal[:, None] + _STRIDES[:, None] * step[:, None])
-    fits = judge(rows, trials)[0] >= 0
-    return trials[np.arange(len(rows)), fits.argmax(1)], fits.max(1)
-
-
-def coarse(nominal: np.ndarray, brake: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Controls [B, C, P]: the backup's own, the nominal one, that with one channel at 0 or ±`reach`, and a grid."""
-    size, levels = nominal.shape[1], (0.0, -1.0, 1.0)
-    grid = np.array(list(itertools.product((*levels, -0.5, 0.5) if size < 3 else levels, repeat=size)))
-    single = [np.where(channel, level * reach, nominal) for channel in np.eye(size, dtype=bool) for level in levels]
-    return np.concatenate([np.stack([brake, nominal, *single], 1), grid * reach[:, None]], 1)
-
-
-def nearest(
-    judge: Judge,
-    rows: np.ndarray,
-    nominal: np.ndarray,
-    start: np.ndarray,
-    room: np.ndarray,
-    least: np.ndarray,
-    scale: np.ndarray,
-) -> np.ndarray:
-    """Controls [B, P] near `nominal` that leave `least` [B] room. Some of `start` [B, C, P] do, by `room` [B, C]."""
-    size, each = nominal.shape[1], np.arange(len(rows))
-    channels = np.vstack([np.ones(size), np.eye(size)])
-
-    def pick(controls: np.ndarray, fits: np.ndarray) -> np.ndarray:
-        distance = (((controls - nominal[:, None]) / scale) ** 2).sum(-1)
-        return controls[each, np.where(fits, distance, np.inf).argmin(1)]
-
-    best = pick(start, room >= least[:, None])
-    for turn in range(_ROUNDS):
-        shares = (_SHARES[:, None, None] * channels).reshape(-1, size) / 4**turn
-        trials = best[:, None] + shares * (nominal - best)[:, None]
-        fits = np.column_stack([np.ones(len(rows), bool), judge(rows, trials)[0] >= least[:, None]])
-        best = pick(np.concatenate([best[:, None], trials], 1), fits)
-    return best
+    steps = np.empty((len(room), len(_STRIDES), len(scale)))
+    for b in range(len(room)):
+        squared, steepest = 0.0, 0.0
+        for p in range(len(scale)):
+            slope[b, p] = slope[b, p] if free[b, p] and abs(slope[b, p]) < np.inf else 0.0
+            squared, steepest = squared + slope[b, p] ** 2, max(steepest, abs(slope[b, p]))
+        length = -max(room[b], -1e6) / max(squared, 1e-30)
+        length *= 2 / max(steepest * length, 2.0)
+        for c in range(len(_STRIDES)):
+            for p in range(len(scale)):
+                steps[b, c, p] = _STRIDES[c] * slope[b, p] * scale[p] * length
+    return steps

@@ -1,10 +1,15 @@
 """The backups of the built-in models. docs/guard.md derives their tubes."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from ....core.compiler import rows
+from ....core.compiler.graph import ONE, TRUE, ZERO, Node, make, parameter
 from ....core.compiling import compiled
 from ....envs import UAV, InputError, Model, PointMass, Unicycle
 from ....envs.models.axis_limited import AxisLimited
@@ -15,6 +20,9 @@ _WEAK = "the controls are too weak to hold a tube against this much noise or win
 _REACTION = 0.05  # s of unforeseen wind that an unproved tube allows for
 _TURN = 0.8  # the share of the turn rate with which a vehicle turns into the wind
 _MOTION = {"drift", "control_matrix", "rate", "saturate", "step"}
+
+#: From a state and the wind, the controls. Still air is `ZERO`s. Equal laws share their compiled code.
+Law = Callable[[list[Node], list[Node]], list[Node]]
 
 
 def require_backup(model: Model) -> None:
@@ -51,7 +59,52 @@ def built_in_backup(model: Model, given: Uncertainty) -> Backup:
     raise NotImplementedError(f"{type(model).__name__} derives from no model with a backup")
 
 
-class StraightStop(Backup):
+class Stop(Backup):
+    """A backup whose `brake` is a law on graph nodes, so that a whole reference can be flown in one compiled call."""
+
+    law: Law
+
+    def brake(self, x: np.ndarray, wind: np.ndarray) -> np.ndarray:
+        return _compiled(self.law, x.shape[-1], wind.shape[-1])(x, wind)
+
+
+@functools.lru_cache(64)
+def _compiled(law: Law, states: int, dim: int) -> Callable[..., np.ndarray]:
+    controls = law(rows.vector("x", states), rows.vector("wind", dim))
+    return rows.compile_rows(controls, {"x": states, "wind": dim}, "the guard's brake")
+
+
+@dataclass(frozen=True)
+class _BrakeStraight:
+    rate: float  # m/s², on the axis that needs it most
+    dt: float  # s
+
+    def __call__(self, x: list[Node], wind: list[Node]) -> list[Node]:
+        ground = [velocity + air for velocity, air in zip(x[len(wind) :], wind, strict=True)]
+        seconds = functools.reduce(Node.maximum, (v.abs() / parameter(self.rate) for v in ground), parameter(self.dt))
+        return [-velocity / seconds for velocity in ground]
+
+
+@dataclass(frozen=True)
+class _BrakeAhead:
+    order: int
+    rate: float  # the most of the first control
+    turn: float  # rad/s
+    dt: float  # s
+
+    def __call__(self, x: list[Node], wind: list[Node]) -> list[Node]:
+        rate, turn, dt = map(parameter, (self.rate, self.turn, self.dt))
+        cos, sin = x[-1].cos(), x[-1].sin()
+        along, across = wind[0] * cos + wind[1] * sin, wind[1] * cos - wind[0] * sin
+        wanted = -along if self.order == 1 else -(x[2] + along) / dt
+        if across is ZERO:
+            return [wanted.clamp(-rate, rate), ZERO]
+        off_wind = make("atan2", across / along, ONE).where(~along.eq(0), math.pi / 2)
+        slow = TRUE if self.order == 1 else wanted.abs() * dt <= rate * dt + (along * along + across * across).sqrt()
+        return [wanted.clamp(-rate, rate), (off_wind / dt).clamp(-turn, turn).where(slow & ~across.eq(0), ZERO)]
+
+
+class StraightStop(Stop):
     """A point mass brakes along a straight line over the ground, and hovers at its end."""
 
     def __init__(self, model: Model, given: Uncertainty) -> None:
@@ -60,23 +113,19 @@ class StraightStop(Backup):
         if not braking.fits:
             self.unproved, allowance = _WEAK, _REACTION * given.slip
             braking = tubes.second_order(*chain, given._replace(slip=0.0))
-        self._dim, self._dt, self._rate, self._gains = model.dim, given.dt, braking.rate, braking.tube.gains
-        self.steps, self.radius, self.speed = braking.steps, braking.tube.position + allowance, braking.speed
-
-    def brake(self, x: np.ndarray, wind: np.ndarray) -> np.ndarray:
-        return _brake_straight(x, wind, self._rate, self._dt)
+        self._dim, self._dt, self._gains = model.dim, given.dt, braking.tube.gains
+        self.law, self.steps = _BrakeStraight(braking.rate, given.dt), braking.steps
+        self.radius, self.speed = braking.tube.position + allowance, braking.speed.copy()
 
     def track(self, x: np.ndarray, reference: np.ndarray, ahead: np.ndarray) -> np.ndarray:
         error = reference - x
         return self._gains[0] * error[:, : self._dim] + self._gains[1] * error[:, self._dim :]
 
     def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
-        velocity = x[:, self._dim :] + self._dt * u
-        excess = 1 - speed / np.maximum(np.linalg.norm(velocity, axis=1, keepdims=True), speed)
-        return u - excess * velocity / self._dt
+        return _govern(x, u, self._dim, self._dim, speed, self._dt)
 
 
-class HeadingStop(Backup):
+class HeadingStop(Stop):
     """A vehicle whose last state is its heading brakes straight ahead. In a wind it then turns to face it, or away.
 
     Its first control is the speed (`order` 1), or the acceleration (`order` 2).
@@ -86,33 +135,23 @@ class HeadingStop(Backup):
         dt, calm = given.dt, given._replace(slip=0.0, position_noise=0.0)
         heading, steers = tubes.first_order(model.sigma[1], model.limits[1], calm)
         if order == 2:
-            along, self._rate, self.speed, self.steps, fits = tubes.second_order(
-                model.sigma[0], model.limits[0], model.top_speed, 1, calm
-            )
+            braking = tubes.second_order(model.sigma[0], model.limits[0], model.top_speed, 1, calm)
+            along, fits = braking.tube, braking.fits
+            rate, self.steps, self.speed = braking.rate, braking.steps, braking.speed.copy()
         else:
             along, fits = tubes.first_order(model.sigma[0], model.limits[0], calm)
-            self._rate, self.steps = model.limits[0], 1
-        self._order, self._dt, self._turn = order, dt, min(_TURN * model.limits[1], math.pi / 2 / dt)
-        self._gains = (*along.gains, heading.gains[0])
+            rate, self.steps = model.limits[0], 1
+        turn = min(_TURN * model.limits[1], math.pi / 2 / dt)
+        self._order, self._dt, self._gains = order, dt, (*along.gains, heading.gains[0])
+        self.law = _BrakeAhead(order, rate, turn, dt)
         if given.wind:
-            self.steps += math.ceil(math.pi / 2 / (self._turn * dt)) + math.ceil(given.wind / (self._rate * dt)) + 1
+            self.steps += math.ceil(math.pi / 2 / (turn * dt)) + math.ceil(given.wind / (rate * dt)) + 1
         if given.wind or given.position_noise:
             self.unproved = "a vehicle with a heading has no proved tube in wind or with position noise"
         elif not (fits and steers):
             self.unproved = _WEAK
-
-        ages, z, first = np.arange(given.steps + 1), given.quantiles(2), slice(given.delay + 1)
-        moves = np.diff(along.response)  # what one step's noise adds to each later move
-        jitter = np.sqrt(ages * (moves**2).sum()) + z * np.abs(moves).sum()
-        sideways, bend = z[-1] * np.abs(heading.response).sum(), heading.position[-1] ** 2 / 2
-        turns = np.minimum(2, (given.delay + 1 - ages[:-1][first]) * model.limits[1] * dt)
-        corner = given.quantiles(1)[-1] * (turns * np.sqrt((moves**2).cumsum())[first]).sum()
-        self.spread = sideways + bend * math.sqrt(self.steps + given.delay + 1)
-        self.radius = along.position + (ages > 0) * (corner + (sideways + bend * np.sqrt(ages)) * jitter)
+        self.radius, self.spread = tubes.with_heading(along, heading, model.limits[1], self.steps, given)
         self.radius += 2 * given.position_noise + _REACTION * given.slip
-
-    def brake(self, x: np.ndarray, wind: np.ndarray) -> np.ndarray:
-        return _brake_ahead(x, wind, self._order, self._rate, self._turn, self._dt)
 
     def track(self, x: np.ndarray, reference: np.ndarray, ahead: np.ndarray) -> np.ndarray:
         error, (along, speed, heading) = reference - x, self._gains
@@ -122,34 +161,17 @@ class HeadingStop(Backup):
         return (after[:, 0] - x[:, 0]) * np.cos(x[:, -1]) + (after[:, 1] - x[:, 1]) * np.sin(x[:, -1])
 
     def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
-        if self._order == 1:
-            return u
-        return np.column_stack([u[:, 0].clip((-speed - x[:, 2]) / self._dt, (speed - x[:, 2]) / self._dt), u[:, 1]])
+        return u if self._order == 1 else _govern(x, u, 2, 1, speed, self._dt)
 
 
 @compiled
-def _brake_straight(x: np.ndarray, wind: np.ndarray, rate: float, dt: float) -> np.ndarray:
-    u, dim = np.empty(wind.shape), wind.shape[1]
-    for b in range(len(x)):
-        seconds = dt
-        for a in range(dim):
-            seconds = max(seconds, abs(x[b, dim + a] + wind[b, a]) / rate)
-        for a in range(dim):
-            u[b, a] = -(x[b, dim + a] + wind[b, a]) / seconds
-    return u
-
-
-@compiled
-def _brake_ahead(x: np.ndarray, wind: np.ndarray, order: int, rate: float, turn: float, dt: float) -> np.ndarray:
-    u = np.zeros((len(x), 2))
-    for b in range(len(x)):
-        along, across = 0.0, 0.0
-        if wind[b, 0] or wind[b, 1]:
-            cos, sin = math.cos(x[b, -1]), math.sin(x[b, -1])
-            along, across = wind[b, 0] * cos + wind[b, 1] * sin, wind[b, 1] * cos - wind[b, 0] * sin
-        wanted = -along if order == 1 else -(x[b, 2] + along) / dt
-        u[b, 0] = min(max(wanted, -rate), rate)
-        if across and (order == 1 or abs(wanted) * dt <= rate * dt + math.hypot(along, across)):
-            off = math.atan(across / along) if along else math.pi / 2
-            u[b, 1] = min(max(off / dt, -turn), turn)
-    return u
+def _govern(x: np.ndarray, u: np.ndarray, first: int, count: int, speed: float, dt: float) -> np.ndarray:
+    """Controls [B, P], of which `count` accelerate the states from `first` on, cut to leave those at most `speed`."""
+    governed = u.copy()
+    for b in range(len(u)):
+        squared = 0.0
+        for p in range(count):
+            squared += (x[b, first + p] + dt * u[b, p]) ** 2
+        for p in range(count if squared > speed * speed else 0):
+            governed[b, p] = (speed * ((x[b, first + p] + dt * u[b, p]) / math.sqrt(squared)) - x[b, first + p]) / dt
+    return governed

@@ -1,5 +1,6 @@
 """How far noise takes a chain of integrators from its reference, under linear feedback through a delay."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -75,6 +76,7 @@ class Braking(NamedTuple):
     fits: bool  # whether the feedback stays within the control limit
 
 
+@functools.lru_cache(16)
 def second_order(sigma: float, limit: float, top_speed: float, dimensions: int, given: Uncertainty) -> Braking:
     """The gains, from a grid, that best trade the tube's width against the distance to stop."""
     top, z = top_speed if top_speed < math.inf else given.speed, given.quantiles(dimensions)
@@ -94,3 +96,20 @@ def second_order(sigma: float, limit: float, top_speed: float, dimensions: int, 
         top = min(top, _STEPS[1] * rate * given.dt)
         speed = np.full(len(z), top)
     return Braking(best, rate, speed, math.ceil((top + given.wind) / (rate * given.dt)), bool(fitting))
+
+
+def with_heading(
+    along: Tube, heading: Tube, turn_rate: float, steps: int, given: Uncertainty
+) -> tuple[np.ndarray, float]:
+    """The `radius` and `spread` of a vehicle that holds its odometer and its heading, and stops in so many steps.
+
+    docs/guard.md derives the terms of its position error: the odometer's, the corner's, the sideways one, the bend's.
+    """
+    ages, z, blind = np.arange(given.steps + 1), given.quantiles(2), slice(given.delay + 1)
+    moves = np.diff(along.response)  # what one step's noise adds to each later move
+    jitter = np.sqrt(ages * (moves**2).sum()) + z * np.abs(moves).sum()  # bounds ‖m̃‖₂
+    turns = np.minimum(2, (given.delay + 1 - ages[:-1][blind]) * turn_rate * given.dt)  # bounds |hₖ − h|
+    corner = given.quantiles(1)[-1] * (turns * np.sqrt((moves**2).cumsum())[blind]).sum()
+    sideways, bend = z[-1] * np.abs(heading.response).sum(), heading.position[-1] ** 2 / 2
+    radius = along.position + (ages > 0) * (corner + (sideways + bend * np.sqrt(ages)) * jitter)
+    return radius, sideways + bend * math.sqrt(steps + given.delay + 1)

@@ -1,0 +1,160 @@
+"""Whether a new tube fits: the room that rules 1 to 4 of docs/guard.md leave it. Only a negative room is exact."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.compiling import compiled
+from ....core.vectors import dot, inlined, minus, point, polar
+from ....envs import Task
+from ....envs.geometry import distance_and_normal, signed_distance, velocity_of
+from .cells import Cells
+from .references import Planner, Start
+
+_LOOK = 0.8  # s for which a backup must miss a moving obstacle; longer makes vehicles stop in its way
+_GUESS = 0.2  # what an overlap with a guessed tube weighs, against one with an obstacle
+_BALLS = 10_000  # that are tried at once, so that they stay in the cache
+
+
+class Situation(NamedTuple):
+    """All that B agents know when they try a control."""
+
+    start: Start
+    cells: Cells
+    layout: np.ndarray  # int [B], whose obstacles they fly among
+    time: float  # s
+
+    def of(self, some: np.ndarray | slice) -> "Situation":
+        """That of some of them."""
+        return Situation(self.start.of(some), self.cells.of(some), self.layout[some], self.time)
+
+
+class Fit:
+    """Judges the backups that follow trial controls. With `guessing`, the neighbours' tubes are out of date."""
+
+    def __init__(self, task: Task, planner: Planner, guessing: bool) -> None:
+        self._planner = planner
+        self._world = task.rows, task.counts, task.bounds.numpy(), float(task.model.radius), task.dt, guessing
+
+    def __call__(self, situation: Situation, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For controls [B, C, P]: the metres [B, C] by which each fails to fit, as a negative number, or else 0; and
+        a score [B, C] that ranks those that fail by all their overlaps.
+        """
+        results, size = np.empty((2, *controls.shape[:2])), max(1, _BALLS // (controls.shape[1] * self._planner.ages))
+        for first in range(0, len(controls), size):
+            part = slice(first, first + size)
+            start, cells, layout, time = situation.of(part) if size < len(controls) else situation
+            _, tubes, excess = self._planner.fly(start, controls[part])
+            _judge(tubes, excess, *cells, layout, time, *self._world, results[0, part], results[1, part])
+        return results[0], results[1]
+
+
+def keeps_from_unheard(tubes: np.ndarray, cells: Cells) -> np.ndarray:
+    """bool [B]: whether tubes [B, H, D + 1] that are only held still obey rules 3 and 4."""
+    room = np.empty(tubes.shape[:2])
+    for b, tube in enumerate(tubes):
+        _room_in_cell(tube, cells.beyond_tubes[b, :0], cells.bisectors[b], (*cells.position[b], 0.0)[:3], cells.reach[b], room[b])
+    return ~(room.min(1) < 0)
+
+
+@compiled
+def _judge(
+    tubes: np.ndarray,
+    excess: np.ndarray,
+    beyond_tubes: np.ndarray,
+    bisectors: np.ndarray,
+    position: np.ndarray,
+    reach: np.ndarray,
+    layout: np.ndarray,
+    time: float,
+    obstacles: np.ndarray,
+    counts: np.ndarray,
+    bounds: np.ndarray,
+    radius: float,
+    dt: float,
+    guessing: bool,
+    least: np.ndarray,
+    score: np.ndarray,
+) -> None:
+    """Write what `Fit` returns, for the `References`' tubes and excess."""
+    trials, ages, dim = tubes.shape[1], tubes.shape[2], position.shape[1]
+    among_agents, among_obstacles = np.empty(ages), np.empty((trials, ages))
+    for b in range(len(tubes)):
+        _room_among_obstacles(tubes[b], obstacles[layout[b], : counts[layout[b]]], bounds, radius, time, dt, among_obstacles)
+        for c in range(trials):
+            _room_in_cell(tubes[b, c], beyond_tubes[b], bisectors[b], point(position, b, dim), reach[b], among_agents)
+            worst, total = 0.0, 0.0
+            for k in range(ages):
+                agents, fixed = 0.0 if among_agents[k] >= 0 else among_agents[k], among_obstacles[c, k]
+                # In a sum, no overlap with a guess can hide one with a wall.
+                room = fixed + _GUESS * agents if guessing else min(agents, fixed)
+                worst, total = min(worst, room), total + room
+            worst, total = (-math.inf, 0.0) if math.isnan(total) else (worst, total)
+            least[b, c], score[b, c] = worst - excess[b, c], worst + total / ages - excess[b, c]
+
+
+@compiled
+def _room_in_cell(
+    tube: np.ndarray, beyond_tubes: np.ndarray, bisectors: np.ndarray, here: tuple, reach: float, room: np.ndarray
+) -> None:
+    """Rules 2 to 4: write the metres [H] by which each ball is in all half-spaces, and within `reach` of `here`."""
+    dim, extent = tube.shape[1] - 1, 0.0
+    for k in range(len(tube)):
+        offset = minus(point(tube, k, dim), here, 1.0)
+        size = math.sqrt(dot(offset, offset)) + tube[k, dim]
+        room[k], extent = reach - size, max(extent, size)
+    for planes in (beyond_tubes, bisectors):
+        for q in range(len(planes)):
+            normal, level = point(planes, q, dim), planes[q, dim]
+            for k in range(len(tube) if dot(normal, here) - level <= extent + 1e-9 else 0):
+                room[k] = min(room[k], dot(normal, point(tube, k, dim)) - level - tube[k, dim])
+
+
+@compiled
+def _room_among_obstacles(
+    tubes: np.ndarray, obstacles: np.ndarray, bounds: np.ndarray, radius: float, time: float, dt: float, room: np.ndarray
+) -> None:
+    """Rule 1: write the clearance [C, H] of one agent's tubes [C, H, D + 1] from walls and obstacle rows, at most 0."""
+    dim = bounds.shape[1]
+    first, extent = point(tubes[0], 0, dim), _extent(tubes) + radius
+    room.fill(0.0)
+    for a in range(dim):
+        for c in range(len(tubes) if min(first[a] - bounds[0, a], bounds[1, a] - first[a]) <= extent else 0):
+            for k in range(tubes.shape[1]):
+                x, size = tubes[c, k, a], tubes[c, k, dim] + radius
+                room[c, k] = min(room[c, k], min(x - bounds[0, a], bounds[1, a] - x) - size)
+    for o in range(len(obstacles)):
+        velocity = velocity_of(obstacles, o)
+        speed = abs(velocity[0]) + abs(velocity[1]) + abs(velocity[2])
+        for c in range(0 if signed_distance(obstacles, o, first, time) > extent + speed * _LOOK else len(tubes)):
+            for step in range(math.ceil(_LOOK / dt) if speed else tubes.shape[1]):
+                k = min(step, tubes.shape[1] - 1)
+                room[c, k] = min(room[c, k], _link_clearance(tubes[c], step, obstacles, o, time + step * dt) - radius)
+
+
+@inlined
+def _extent(tubes: np.ndarray) -> float:
+    """The radius of a ball that holds tubes [C, H, D + 1], around the point where all begin."""
+    dim, extent = tubes.shape[2] - 1, 0.0
+    for c in range(len(tubes)):
+        squared = 0.0
+        for k in range(tubes.shape[1]):
+            away = minus(point(tubes[c], k, dim), point(tubes[0], 0, dim), 1.0)
+            squared = max(squared, dot(away, away))
+        extent = max(extent, math.sqrt(squared) + tubes[c, -1, dim])
+    return extent
+
+
+@inlined
+def _link_clearance(tube: np.ndarray, age: int, obstacles: np.ndarray, o: int, time: float) -> float:
+    """A bound on the distance to obstacle o from the tube, halfway from one age's ball to each of the next ones.
+
+    The distance to a convex obstacle lies above its tangent at the ball's centre.
+    """
+    dim, last = tube.shape[1] - 1, len(tube) - 1
+    centre, before, after = point(tube, min(age, last), dim), min(max(age - 1, 0), last), min(age + 1, last)
+    distance, normal = distance_and_normal(obstacles, o, centre, time)
+    back = dot(normal, minus(point(tube, before, dim), centre, 1.0))
+    forth = dot(normal, minus(point(tube, after, dim), centre, 1.0))
+    return distance + min(0.0, back, forth) / 2 - tube[after, dim]
