@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.compiling import clock, compiled
+from ..core.vectors import minus, point
 from . import geometry
+from .geometry import box_distance
 
 _CACHE_BYTES = 800e6
 _cache: OrderedDict[Hashable, tuple[np.ndarray, float]] = OrderedDict()
@@ -77,10 +79,8 @@ def _distance(
     at_middle = np.empty(len(center))
 
     def to(o: int, x: float, y: float, z: float) -> float:
-        gx = max(abs(x * cell - center[o, 0]) - half[o, 0], 0.0)
-        gy = max(abs(y * cell - center[o, 1]) - half[o, 1], 0.0)
-        gz = max(abs(z * cell - center[o, 2]) - half[o, 2], 0.0)
-        return max(math.sqrt(gx * gx + gy * gy + gz * gz) - radius[o], 0.0)
+        offset = minus((x * cell, y * cell, z * cell), point(center, o, 3), 1.0)
+        return max(box_distance(offset, point(half, o, 3)) - radius[o], 0.0)
 
     for i0 in range(0, shape[0] if len(center) else 0, tile):
         for j0 in range(0, shape[1], tile):

@@ -5,7 +5,17 @@ import math
 import numpy as np
 
 from ..core.compiling import compiled
-from .geometry import closest_approach, rounding, swept_distance
+from ..core.vectors import minus, point
+from .geometry import (
+    box_gaps,
+    closest_approach,
+    from_center,
+    half_extents,
+    moves,
+    rounding,
+    swept_box_distance,
+    velocity_of,
+)
 
 #: What an agent can hit. A mover is an obstacle with a velocity.
 HITS = ("obstacle", "mover", "wall", "agent")
@@ -81,13 +91,10 @@ def _first_hit(
     first, earliest = -1, 1.0
     for kind in range(4 if separation else 3):
         count[0] = 0
-        for row in rows:
-            moves = False
-            for a in range(dim):
-                moves |= row[2 * dim + a] != 0
-            if kind == (1 if moves else 0):
-                for c in range(len(row)):
-                    chosen[0, count[0], c] = row[c]
+        for o in range(len(rows)):
+            if kind == (1 if moves(rows, o) else 0):
+                for c in range(rows.shape[1]):
+                    chosen[0, count[0], c] = rows[o, c]
                 count[0] += 1
         walls, low, share = bounds if kind == 2 else no_walls, 0.0, earliest
         for _ in range(31):
@@ -135,27 +142,22 @@ def judge(
     """
     episodes, agents, dim = before.shape
     clearance, miss = np.full((episodes, agents), math.inf), np.full((episodes, agents), math.inf)
-    start, move = np.empty(dim), np.empty(dim)
     for e in range(episodes):
         rows = obstacles[e % len(obstacles)]
         for i in range(agents):
             if not present[e, i]:
                 continue
-            p, q = before[e, i], after[e, i]
-            best = math.inf
+            p, q = point(before[e], i, dim), point(after[e], i, dim)
+            step, best = minus(q, p, 1.0), math.inf
+            miss[e, i] = closest_approach(minus(p, point(goal[e], i, dim), 1.0), step)
             for a in range(dim):
                 best = min(best, min(p[a], q[a]) - bounds[0, a], bounds[1, a] - max(p[a], q[a]))
-                start[a], move[a] = p[a] - goal[e, i, a], q[a] - p[a]
-            miss[e, i] = closest_approach(start, move)
             for o in range(counts[e % len(counts)]):
-                gap = -math.inf  # the widest along an axis, which the distance is never below
-                for a in range(dim):
-                    velocity = rows[o, 2 * dim + a]
-                    start[a] = p[a] - rows[o, a] - velocity * time
-                    move[a] = q[a] - p[a] - velocity * dt
-                    gap = max(gap, abs(start[a]) - abs(move[a]) - rows[o, dim + a])
-                if gap - rows[o, -1] <= best + 1e-6:
-                    best = swept_distance(start, move, rows[o], best)
+                start, move = from_center(rows, o, p, time), minus(step, velocity_of(rows, o), dt)
+                half, rim = half_extents(rows, o), rows[o, -1]
+                x, y, z = box_gaps(start, half)  # the distance is never below the gap along an axis
+                if max(x - abs(move[0]), y - abs(move[1]), z - abs(move[2])) - rim <= best + 1e-6:
+                    best = min(best, swept_box_distance(start, move, half, best + rim) - rim)
             clearance[e, i] = best - radius
         if separation:
             _judge_pairs(before[e], after[e], np.flatnonzero(present[e]), radius, clearance[e])
@@ -172,7 +174,6 @@ def _judge_pairs(before: np.ndarray, after: np.ndarray, who: np.ndarray, radius:
     Agents are scanned outward in order of x, until x alone rules out anything closer.
     """
     dim = before.shape[1]
-    start, move = np.empty(dim), np.empty(dim)
     order = who[np.argsort(before[who, 0])]
     stride = 0.0
     for i in order:
@@ -184,8 +185,7 @@ def _judge_pairs(before: np.ndarray, after: np.ndarray, who: np.ndarray, radius:
                 j = order[other]
                 if abs(before[i, 0] - before[j, 0]) - 2 * stride - 2 * radius >= clearance[i]:
                     break
-                for a in range(dim):
-                    start[a] = before[i, a] - before[j, a]
-                    move[a] = after[i, a] - after[j, a] - start[a]
+                start = minus(point(before, i, dim), point(before, j, dim), 1.0)
+                move = minus(minus(point(after, i, dim), point(after, j, dim), 1.0), start, 1.0)
                 clearance[i] = min(clearance[i], closest_approach(start, move) - 2 * radius)
                 other += direction

@@ -14,10 +14,10 @@ from ...envs import Model, Observation, Task, geometry
 from ...envs.models.dynamics import dynamics_of
 from ..base import Filter
 from ..estimation.neighbours import Listener
-from ..routing.descent import Destinations
+from ..routing.descent import CostToGo
 from ..routing.guides import Guides
 from ..routing.lattice import NOWHERE, Lattice
-from ..routing.priorities import MEMORY, Heard, News, Rules, negotiate
+from ..routing.priorities import PLANNER_STATE, Inbox, Messages, PlannerSettings, plan_by_priority
 from ..routing.sliding import slide
 from ..routing.steering import Steering
 
@@ -52,7 +52,7 @@ class JointPlan(Filter):
         self._tick = self._period * task.dt
         self._lattice = Lattice.of(task.model.dim, pitch, body, self.margin * min(units.length, pitch / 2))
         patience = max(self.patience * units.time / self._tick, 3.0)
-        self._rules = Rules(task.goal_radius, task.lands, task.arrival == "together", patience)
+        self._rules = PlannerSettings(task.goal_radius, task.lands, task.arrival == "together", patience)
         self._guides, self._listener = self._find_guides(), Listener(task)
         self._world = task.rows, task.counts, task.bounds.numpy(), self._guides.layout
         self._goals = in_space(task.goal.numpy()).reshape(size, 1, 3)
@@ -60,11 +60,11 @@ class JointPlan(Filter):
         # A lattice knows nothing of inertia, which is no way to dodge.
         self._able = geometry.static(task.rows).min(1, initial=True)[self._guides.layout]
 
-        self._memory = np.zeros(size, MEMORY)
+        self._memory = np.zeros(size, PLANNER_STATE)
         self._memory["best"], self._memory["away"] = np.inf, -1
         #: The news of the last few ticks, in a ring, for a radio that is slow or lossy.
         self._ring = 3 + self._listener.oldest // self._period
-        self._news = News.none(self._ring * size, self._lattice.horizon)
+        self._news = Messages.none(self._ring * size, self._lattice.horizon)
         self._steps = np.zeros(size, np.int64)
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
@@ -73,8 +73,10 @@ class JointPlan(Filter):
         active, news = obs.active.numpy().ravel() & self._able, self._of(tick)
         position, heard = in_space(state[:, :dim]), self._hear(obs, tick)
         if not since:
-            who, fixed = np.flatnonzero(active), (self._lattice, Destinations.of(self.task, self._guides), self._rules)
-            negotiate(*fixed, self._world, tick, who, position[who], heard, self._of(tick - 1), self._memory, news)
+            who, fixed = np.flatnonzero(active), (self._lattice, CostToGo.of(self.task, self._guides), self._rules)
+            plan_by_priority(
+                *fixed, self._world, tick, who, position[who], heard, self._of(tick - 1), self._memory, news
+            )
         if len(who := np.flatnonzero(active & news.plans)):
             self._steps[who] += 1
             first, share = divmod(since / self._period + _AHEAD, 1)
@@ -89,22 +91,22 @@ class JointPlan(Filter):
             control.view(len(state), -1)[who] = self.task.model.clamp(torch.from_numpy(wanted))
         return control
 
-    def _hear(self, obs: Observation, tick: int) -> Heard:
-        """News travels with the report of the step after it was made."""
+    def _hear(self, obs: Observation, tick: int) -> Inbox:
+        """A message travels with the report of the step after it was made."""
         heard = self._listener(obs)
         when = (heard.step - 1) // self._period
         links = np.where(heard.present[heard.links] & self.task.separation, heard.links, -1)
         motion = in_space(heard.position), in_space(heard.velocity * self._tick), heard.active
-        return Heard(links, heard.agent, *motion, when % self._ring * len(links) + heard.agent, tick - when, self._news)
+        return Inbox(links, heard.agent, *motion, when % self._ring * len(links) + heard.agent, tick - when, self._news)
 
     def counters(self) -> dict[str, Tensor]:
         steps = torch.from_numpy(self._steps.reshape(self.task.keys.shape).sum(1))
         return super().counters() | {"joint_plan_steps": steps}
 
-    def _of(self, tick: int) -> News:
+    def _of(self, tick: int) -> Messages:
         """Views of one tick's news."""
         first = tick % self._ring * len(self._steps)
-        return News(*(part[first : first + len(self._steps)] for part in self._news))
+        return Messages(*(part[first : first + len(self._steps)] for part in self._news))
 
     def _find_guides(self) -> Guides:
         """The controller's own if it has them, which saves their memory."""

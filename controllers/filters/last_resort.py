@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ...core.checked import NonNegative, Positive
 from ...core.compiling import compiled
+from ...core.vectors import point
 from ...envs import Model, Observation
+from ...envs.geometry import moves, signed_distance
 from ...envs.models.dynamics import dynamics_of
 from .cbf import CBF
 from .qp import dot
@@ -114,16 +116,9 @@ def _near(
     who, dim = np.argwhere(active), rows.shape[2] // 3
     near = np.zeros(len(who), np.bool_)
     for b, (e, i) in enumerate(who):
-        layout = e % len(rows)
-        for o in range(counts[layout]):
-            squared, moves = 0.0, False
-            for a in range(dim):
-                velocity = rows[layout, o, 2 * dim + a]
-                squared += (
-                    max(abs(state[e, i, a] - rows[layout, o, a] - velocity * time) - rows[layout, o, dim + a], 0) ** 2
-                )
-                moves |= velocity != 0
-            if moves == moving and squared < (within + rows[layout, o, -1]) ** 2:
+        obstacles, p = rows[e % len(rows)], point(state[e], i, dim)
+        for o in range(counts[e % len(rows)]):
+            if moves(obstacles, o) == moving and signed_distance(obstacles, o, p, time) < within:
                 near[b] = True
                 break
     return near

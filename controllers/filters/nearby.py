@@ -1,12 +1,14 @@
 """Each active agent's constraints with their derivatives in position, for methods that need gradients."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.compiling import compiled
+from ...core.vectors import dot, inlined, minus, point, polar
 from ...envs import Observation, Task
+from ...envs.geometry import distance_and_normal, from_center, moves, signed_distance, velocity_of
 from ..estimation.neighbours import Reports
 
 MOST = 32  # obstacles that one agent considers: the nearest
@@ -60,58 +62,52 @@ def _nearby(
     listed, walls = min(obstacles.shape[1], MOST), 2 * dim if math.isfinite(bounds[0, 0]) else 0
     size, count = len(who), listed + walls + links.shape[1]
     h, gradient, hessian = np.zeros((size, count)), np.zeros((size, count, dim)), np.zeros((size, count, dim, dim))
-    moves, yields, real = (
-        np.zeros((size, count, dim)),
-        np.zeros((size, count), np.bool_),
-        np.zeros((size, count), np.bool_),
-    )
-    offsets, gaps = np.empty((obstacles.shape[1] + 1, dim)), np.empty(obstacles.shape[1])
-    point = np.zeros(dim)
+    drift, gaps = np.zeros((size, count, dim)), np.empty(obstacles.shape[1])
+    yields, real = np.zeros((size, count), np.bool_), np.zeros((size, count), np.bool_)
     for b in range(size):
         e, i = who[b]
-        approaching = _to_box(state[e, i], goal[e, i], point) < goal_radius + _APPROACH * margin
-        rows = obstacles[e % len(obstacles), : counts[e % len(counts)]]
-        for o in range(len(rows)):
-            outside = 0.0
-            for a in range(dim):
-                offsets[o, a] = state[e, i, a] - rows[o, a] - rows[o, 2 * dim + a] * time
-                outside += max(abs(offsets[o, a]) - rows[o, dim + a], 0.0) ** 2
-            gaps[o] = math.sqrt(outside) - rows[o, -1]
-        limit = np.partition(gaps[: len(rows)], MOST - 1)[MOST - 1] if len(rows) > MOST else math.inf
-        c = 0
+        p, target = point(state[e], i, dim), point(goal[e], i, dim)
+        approaching = polar(minus(p, target, 1.0))[0] < goal_radius + _APPROACH * margin
+
+        rows, c = obstacles[e % len(obstacles), : counts[e % len(counts)]], 0
+        limit = _farthest_listed(rows, p, time, gaps)
         for o in range(len(rows)):
             if gaps[o] <= limit and c < MOST:
-                reach = radius + margin
-                if approaching and not rows[o, 2 * dim : 3 * dim].any():
-                    gap = _to_box(goal[e, i], rows[o], rows[o, dim : 2 * dim]) - rows[o, -1]
-                    reach = _reach(radius, margin, gap, goal_radius)
+                gap = signed_distance(rows, o, target, 0.0) if approaching and not moves(rows, o) else math.inf
+                reach = _reach(radius, margin, gap, goal_radius)
                 if rows[o, dim] > 0:
-                    h[b, c] = _box(offsets[o], rows[o, dim : 2 * dim], gradient[b, c], hessian[b, c]) - reach
+                    h[b, c] = _box(rows, o, p, time, gradient[b, c], hessian[b, c]) - reach
                 else:
-                    h[b, c] = _sphere(offsets[o], rows[o, -1] + reach, gradient[b, c], hessian[b, c])
+                    h[b, c] = _sphere(from_center(rows, o, p, time), rows[o, -1] + reach, gradient[b, c], hessian[b, c])
                 for a in range(dim):
-                    moves[b, c, a] = rows[o, 2 * dim + a]
+                    drift[b, c, a] = velocity_of(rows, o)[a]
                 real[b, c] = True
                 c += 1
+
         for w in range(walls):
             a, inward, c = w % dim, 1 - 2 * (w // dim), listed + w
-            gap = inward * (goal[e, i, a] - bounds[w // dim, a]) if approaching else math.inf
-            reach = _reach(radius, margin, gap, goal_radius)
-            h[b, c], gradient[b, c, a], real[b, c] = (
-                inward * (state[e, i, a] - bounds[w // dim, a]) - reach,
-                inward,
-                True,
-            )
+            gap = inward * (target[a] - bounds[w // dim, a]) if approaching else math.inf
+            h[b, c] = inward * (p[a] - bounds[w // dim, a]) - _reach(radius, margin, gap, goal_radius)
+            gradient[b, c, a], real[b, c] = inward, True
+
         for slot, j in enumerate(links[e * active.shape[1] + i]):
             if j >= 0 and present[j]:
-                c = listed + walls + slot
-                for a in range(dim):
-                    offsets[-1, a], moves[b, c, a] = state[e, i, a] - position[j, a], velocity[j, a]
-                gap = _to_box(goal[e, i], position[j], point) - radius if approaching and not flying[j] else math.inf
+                c, there = listed + walls + slot, point(position, j, dim)
+                gap = polar(minus(target, there, 1.0))[0] - radius if approaching and not flying[j] else math.inf
                 reach = _reach(radius, margin, gap, goal_radius)
-                h[b, c] = _sphere(offsets[-1], reach + radius, gradient[b, c], hessian[b, c])
+                h[b, c] = _sphere(minus(p, there, 1.0), reach + radius, gradient[b, c], hessian[b, c])
+                for a in range(dim):
+                    drift[b, c, a] = velocity[j, a]
                 yields[b, c], real[b, c] = flying[j], True
-    return h, gradient, hessian, moves, yields, real
+    return h, gradient, hessian, drift, yields, real
+
+
+@compiled
+def _farthest_listed(rows: np.ndarray, p: Any, time: float, gaps: np.ndarray) -> float:
+    """The distance within which the `MOST` nearest obstacles lie. Writes each one's to `gaps`."""
+    for o in range(len(rows)):
+        gaps[o] = signed_distance(rows, o, p, time)
+    return np.partition(gaps[: len(rows)], MOST - 1)[MOST - 1] if len(rows) > MOST else math.inf
 
 
 @compiled
@@ -120,41 +116,20 @@ def _reach(radius: float, margin: float, gap: float, goal_radius: float) -> floa
     return min(radius + margin, gap + goal_radius / 2) if gap > radius - 1e-9 else radius + margin
 
 
-@compiled
-def _to_box(point: np.ndarray, center: np.ndarray, half: np.ndarray) -> float:
-    """The distance from a point to a box; 0 inside."""
-    total = 0.0
-    for a in range(len(half)):
-        total += max(abs(point[a] - center[a]) - half[a], 0.0) ** 2
-    return math.sqrt(total)
-
-
-@compiled
-def _sphere(offset: np.ndarray, radius: float, gradient: np.ndarray, hessian: np.ndarray) -> float:
+@inlined
+def _sphere(offset: Any, radius: float, gradient: np.ndarray, hessian: np.ndarray) -> float:
     """Returns |offset|² − radius², and writes its derivatives."""
-    total = 0.0
-    for a in range(len(offset)):
-        total += offset[a] * offset[a]
+    for a in range(len(gradient)):
         gradient[a], hessian[a, a] = 2 * offset[a], 2.0
-    return total - radius * radius
+    return dot(offset, offset) - radius * radius
 
 
-@compiled
-def _box(offset: np.ndarray, half: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> float:
-    """Returns the signed distance to a box, and writes its derivatives."""
-    dim, outside, deepest, axis = len(offset), 0.0, -math.inf, 0
-    for a in range(dim):
-        gap = abs(offset[a]) - half[a]
-        outside += max(gap, 0.0) ** 2
-        if gap > deepest:
-            deepest, axis = gap, a
-    if outside == 0:
-        gradient[axis] = math.copysign(1.0, offset[axis])
-        return deepest
-    distance = math.sqrt(outside)
-    for a in range(dim):
-        gradient[a] = math.copysign(max(abs(offset[a]) - half[a], 0.0), offset[a]) / distance
-    for a in range(dim):
-        for other in range(dim):
-            hessian[a, other] = ((a == other and gradient[a] != 0) - gradient[a] * gradient[other]) / distance
+@inlined
+def _box(rows: np.ndarray, o: int, p: Any, time: float, gradient: np.ndarray, hessian: np.ndarray) -> float:
+    """Returns the signed distance to a box, and writes its derivatives. It curves only round an edge or a corner."""
+    distance, normal = distance_and_normal(rows, o, p, time)
+    for a in range(len(gradient)):
+        gradient[a] = normal[a]
+        for other in range(len(gradient) if distance > 0 else 0):
+            hessian[a, other] = ((a == other and normal[a] != 0) - normal[a] * normal[other]) / distance
     return distance

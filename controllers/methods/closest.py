@@ -7,7 +7,8 @@ import numpy as np
 
 from ...core.compiling import compiled
 from ...core.vectors import point
-from .world import World, gather, to_core
+from ...envs.geometry import distance_and_normal, signed_distance
+from .world import World, gather
 
 
 class Closest(NamedTuple):
@@ -34,10 +35,10 @@ def _closest(world: World, paths: np.ndarray, dt: float, within: float, most: in
         for k in range(points):
             p = point(paths[b], k, world.dim)
             for c in range(len(gap)):
-                gap[c] = to_core(near, c, k * dt, p, math.inf)[0] - near[c, 9]
+                gap[c] = signed_distance(near, c, p, k * dt)
             for slot, c in enumerate(np.argsort(gap, kind="mergesort")[:most]):
                 if gap[c] <= within:
-                    normal = to_core(near, c, k * dt, p, math.inf)[1]
+                    normal = distance_and_normal(near, c, p, k * dt)[1]
                     gaps[b, k, slot] = gap[c]
                     for a in range(10):
                         rows[b, k, slot, a] = near[c, a]

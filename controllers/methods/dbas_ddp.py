@@ -18,7 +18,7 @@ from ...envs import Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener
-from ..routing.descent import Destinations
+from ..routing.descent import CostToGo
 from ..routing.guides import Guides
 from ..sampling.barriers import Barrier
 from ..sampling.subsystems import Cooperation, cohesion
@@ -120,12 +120,12 @@ class DBaSDDP(Controller):
     def solve(self, obs: Observation) -> np.ndarray:
         """The improved plans [B, H, P] of the B active agents."""
         (world, weights), start = self._pose(obs), obs.state.numpy()[obs.active.numpy()]
-        destinations = Destinations.of(self.task, self._guides)
+        cost_to_go = CostToGo.of(self.task, self._guides)
 
         def attempt(which: np.ndarray, guess: np.ndarray, gains: np.ndarray) -> np.ndarray:
             """Roll out, and keep whatever costs less. Returns the agents for which it did not."""
             path, excess, controls = self._roll(guess, gains, x[which])
-            found = ilqr.expand(world, destinations, weights, which, path, excess, controls)
+            found = ilqr.expand(world, cost_to_go, weights, which, path, excess, controls)
             better = found[0] < cost[which]
             for kept, new in zip((x, u, cost, lx, lxx, unsafe), (path, controls, *found), strict=True):
                 kept[which[better]] = new[better]
@@ -137,7 +137,7 @@ class DBaSDDP(Controller):
         u[self._in_conflict(obs, world, weights.far)] *= self.memory
         step, gains = np.zeros_like(u), np.zeros((*u.shape, start.shape[1]))
         x, excess, u = self._roll(u, gains, np.repeat(start[:, None], self.horizon + 1, 1))
-        cost, lx, lxx, unsafe = ilqr.expand(world, destinations, weights, everyone, x, excess, u)
+        cost, lx, lxx, unsafe = ilqr.expand(world, cost_to_go, weights, everyone, x, excess, u)
         # A path through the middle of something has no gradient to either side, so swerves compete with it.
         blocked = everyone[unsafe]
         for guess in u[blocked] + self._swerves[:, None] if len(blocked) else ():

@@ -15,7 +15,7 @@ from ...envs import InputError, Model, NotApplicable, Observation, Task
 from ...envs.families.arena import DT, SENSING, VEHICLE
 from ..base import Controller
 from ..estimation.neighbours import Listener
-from ..routing.descent import Destinations, downhill
+from ..routing.descent import CostToGo, downhill
 from ..routing.guides import Guides
 from .closest import closest
 from .gcbf_network import AGENT, GOAL, HIT, Network
@@ -80,7 +80,7 @@ class GCBF(Controller):
             state, heard = obs.state.numpy()[active], self._listener(obs)
             offset = state[:, :2] - task.goal.numpy()[active]
             if self.guide:
-                way = downhill(Destinations.of(task, self._guides), np.flatnonzero(active), state[:, :2].copy())
+                way = downhill(CostToGo.of(task, self._guides), np.flatnonzero(active), state[:, :2].copy())
                 distance = np.linalg.norm(offset, axis=1, keepdims=True)
                 offset = np.where(distance > task.goal_radius, -distance * way, offset)
             world = world_of(task, obs, heard, self._rows, 0.0)

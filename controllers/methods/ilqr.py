@@ -10,15 +10,16 @@ from ...core.compiler.llvm import Function
 from ...core.compiler.rows import reader
 from ...core.compiling import compiled
 from ...core.vectors import dot, inlined, minus, point, polar
+from ...envs.geometry import distance_and_normal, from_center, moves, signed_distance
 from ...envs.models.dynamics import Dynamics
-from ..routing.descent import Destinations, to_goal
-from .world import World, gather, offset, to_core
+from ..routing.descent import CostToGo, to_goal
+from .world import World, gather
 
 
 class Objective(NamedTuple):
     """The weights of `DBaSDDP`'s cost for B agents, each for one rollout step."""
 
-    who: np.ndarray  # int [B], indices into the `Destinations`
+    who: np.ndarray  # int [B], indices into the `CostToGo`
     goal: np.ndarray  # [B], per m
     barrier: np.ndarray  # [B]
     cohesion: np.ndarray  # [B, J], per m
@@ -56,7 +57,7 @@ def _barrier(table: np.ndarray, far: float, clearance: float) -> Any:
 @compiled(error_model="numpy")
 def expand(
     world: World,
-    destinations: Destinations,
+    cost_to_go: CostToGo,
     weights: Objective,
     which: np.ndarray,
     x: np.ndarray,
@@ -75,11 +76,11 @@ def expand(
     for n in range(size):
         b, path, lx, lxx, total = which[n], x[n], gradient[n], hessian[n], 0.0
         count, others, i = gather(world, b, path, dt, far, near), world.others[b], weights.who[b]
-        goal, at_goal[:count] = point(destinations.goal, i, 3), 0.0
+        goal, at_goal[:count] = point(cost_to_go.goal, i, 3), 0.0
         if polar(minus(goal, point(path, 0, dim), 1.0))[0] < 2 * weights.arrival + weights.margin + far:
             for c in range(count):
-                gap = to_core(near, c, 0.0, goal, near[c, 9] + far)[0] - near[c, 9]
-                if -weights.margin - 1e-9 < gap < far - weights.arrival and not near[c, 6:9].any():
+                gap = signed_distance(near, c, goal, 0.0)
+                if -weights.margin - 1e-9 < gap < far - weights.arrival and not moves(near, c):
                     at_goal[c] = _barrier(table, far, gap + weights.arrival)[0]
         for k in range(steps - 1):
             for a in range(u.shape[2]):
@@ -87,25 +88,24 @@ def expand(
         for k in range(1, steps):
             p = point(path, k, dim)
             for c in range(count):
-                reach = near[c, 9]
-                distance, normal = to_core(near, c, k * dt, p, reach + far)
-                if distance < reach + far:
-                    beta, slope = _barrier(table, far, distance - reach)
+                if signed_distance(near, c, p, k * dt) < far:
+                    clearance, normal = distance_and_normal(near, c, p, k * dt)
+                    beta, slope = _barrier(table, far, clearance)
                     w, q = beta - at_goal[c], weights.barrier[b]
                     if w > 0:
                         total += q * w * w
-                        unsafe[n] |= distance < reach
+                        unsafe[n] |= clearance < 0
                         _add(lx, lxx, k, dim, normal, 2 * q * w * slope, 2 * q * slope * slope, 0.0)
 
             # A distance d lies below the bowl of curvature 1/d that touches it.
             q = weights.goal[b] * (1 + weights.final * (k == steps - 1))
-            distance, uphill = to_goal(destinations, i, p, dim)
+            distance, uphill = to_goal(cost_to_go, i, p, dim)
             total += q * distance
             _add(lx, lxx, k, dim, uphill, q, 0.0, q / max(distance, weights.arrival))
             for j in range(len(others)):
                 q = weights.cohesion[b, j]
                 if q > 0:
-                    distance, away = polar(offset(others, j, k * dt, p))
+                    distance, away = polar(from_center(others, j, p, k * dt))
                     total += q * distance
                     _add(lx, lxx, k, dim, away, q, 0.0, q / max(distance, weights.arrival))
 

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from ...core.checked import NonNegative, Positive
 from ...core.compiler.casadi import expressions
-from ...core.compiler.rows import reader
+from ...core.compiler.rows import reader, vector
 from ...core.imports import require
 from ...envs import Model, NotApplicable, Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener
-from ..routing.descent import Destinations, downhill
+from ..routing.descent import CostToGo, downhill
 from ..routing.guides import Guides
+from ..sampling.geometry import signed_to_box
 from .closest import closest
 from .world import obstacle_rows, world_of
 
@@ -142,7 +143,7 @@ class NMPC(Controller):
         Points of the guide's own path would not do, as one beyond a hairpin bend pulls the plan into the wall.
         """
         task, points = self.task, path.reshape(-1, path.shape[-1])
-        way = downhill(Destinations.of(task, self._guides), who.repeat(path.shape[1]), points).reshape(path.shape)
+        way = downhill(CostToGo.of(task, self._guides), who.repeat(path.shape[1]), points).reshape(path.shape)
         stride = min(self.speed * task.units.speed, task.model.top_speed) * self._dt
         lag = (stride - (np.diff(path, axis=1) * way[:, :-1]).sum(-1, keepdims=True)).cumsum(1)
         goal = task.goal.numpy().reshape(-1, 1, task.model.dim)[who]
@@ -159,15 +160,15 @@ class NMPC(Controller):
         things, real = symbol("c", 3 * dim + 1, stages * self.nearest), symbol("m", stages * self.nearest)
         substeps = min(round(self._dt / self.task.dt), _SUBSTEPS)
         kept = math.exp(-self.decay * self._dt / self.task.units.time)
+        to_box = signed_to_box(vector("point", dim), vector("center", dim), vector("half", dim), 1e-6 * self._length)
 
         def rate(x: Any, u: Any) -> Any:
             return expressions(self._dynamics.graphs["rate"], reader({"x": x, "u": u * self._scale}))
 
         def h(c: int, k: int) -> Any:
             center, half, velocity = (things[i * dim : (i + 1) * dim, c] for i in range(3))
-            gap = (ca.fabs(path[k] - center - velocity * (k * self._dt)) - half) / self._length
-            outside = ca.sqrt(ca.sumsqr(ca.fmax(gap, 0)) + 1e-12)
-            return outside + ca.fmin(ca.mmax(gap), 0) - things[-1, c] / self._length
+            box = reader({"point": path[k], "center": center + velocity * (k * self._dt), "half": half})
+            return (expressions([to_box], box) - things[-1, c]) / self._length
 
         state, path, safety, speeds = start, [start[:dim]], [], []
         for k in range(stages):

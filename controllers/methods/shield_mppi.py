@@ -18,10 +18,11 @@ from ...core.checked import Positive
 from ...core.compiling import compiled
 from ...core.vectors import point
 from ...envs import InputError, Observation, Task
+from ...envs.geometry import signed_distance
 from ..sampling.costs import Cohesion, Cost, DiscreteCBF, Goal
 from ..sampling.path_integral import PathIntegral
 from ..sampling.problem import H_FAR, Problem, Settings
-from .world import World, gather, obstacle_rows, to_core, world_of
+from .world import World, gather, obstacle_rows, world_of
 
 _NUDGE = 0.05  # control scales, of the central differences; the rollouts are float32
 _STEP_SIZES = np.array([0.125, 0.25, 0.5, 1.0])  # of the line search, as shares of `repair_rate`
@@ -106,8 +107,9 @@ def _violation(world: World, which: np.ndarray, paths: np.ndarray, dt: float, al
         for k in range(len(path)):
             h, p = H_FAR * unit * unit, point(path, k, world.dim)
             for c in range(count):
-                distance = to_core(near, c, k * dt, p, near[c, 9] + math.sqrt(H_FAR) * unit)[0]
-                h = min(h, distance * abs(distance) - near[c, 9] * near[c, 9])
+                reach = near[c, -1]
+                to_core = signed_distance(near, c, p, k * dt) + reach
+                h = min(h, to_core * abs(to_core) - reach * reach)
             total[n] += max(alpha * before - h, 0.0) / (unit * unit) if k else 0.0
             before = h
     return total

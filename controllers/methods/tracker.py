@@ -10,7 +10,7 @@ from ...core.checked import NonNegative, Positive
 from ...envs import Model, Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
-from ..routing.descent import Destinations, downhill
+from ..routing.descent import CostToGo, downhill
 from ..routing.guides import Guides
 from ..routing.steering import Steering
 
@@ -45,7 +45,7 @@ class Tracker(Controller):
             velocity, distance = obs.velocity.numpy()[active], _norm(task.goal.numpy()[active] - position)
             # The preview stops halfway to the goal, so that it never looks back from beyond it.
             ahead = np.minimum(self.preview * units.time, distance / np.maximum(2 * _norm(velocity), 1e-12))
-            direction = downhill(Destinations.of(task, self._guides), who, position + ahead * velocity)
+            direction = downhill(CostToGo.of(task, self._guides), who, position + ahead * velocity)
             speed = np.minimum(min(self.speed * units.speed, task.model.top_speed), self._follow.gain * distance)
             control[active] = self._follow(obs.state.numpy()[active], velocity, *self._avoid(obs, direction, speed))
         return task.model.clamp(torch.from_numpy(control))

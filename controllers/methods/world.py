@@ -1,12 +1,12 @@
 """What `dbas_ddp` and `shield_mppi`'s repair steer clear of, in float64 and the map's coordinates."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.compiling import compiled
-from ...core.vectors import dot, in_space, inlined, minus, point, polar
+from ...core.vectors import in_space, point
 from ...envs import Observation, Task, geometry
 from ..estimation.neighbours import Reports
 
@@ -46,26 +46,6 @@ def world_of(task: Task, obs: Observation, heard: Reports, rows: np.ndarray, mar
     solid = (links >= 0) & heard.present[links] & task.separation
     others[..., 9] = np.where(solid, 2 * task.model.radius + margin, -math.inf)
     return World(rows, active.nonzero()[0] % len(rows), others, float(obs.time), dim)
-
-
-@inlined
-def offset(rows: np.ndarray, c: int, t: float, p: Any) -> Any:
-    """From row c's centre at time t to p."""
-    return minus(minus(p, (rows[c, 0], rows[c, 1], rows[c, 2]), 1.0), (rows[c, 6], rows[c, 7], rows[c, 8]), t)
-
-
-@inlined
-def to_core(rows: np.ndarray, c: int, t: float, p: Any, within: float) -> Any:
-    """The signed distance from p to row c's core box at time t, and its gradient; inf when beyond `within`."""
-    x, y, z = offset(rows, c, t, p)
-    gx, gy, gz = abs(x) - rows[c, 3], abs(y) - rows[c, 4], abs(z) - rows[c, 5]
-    out = (math.copysign(max(gx, 0.0), x), math.copysign(max(gy, 0.0), y), math.copysign(max(gz, 0.0), z))
-    if dot(out, out) > within * within:
-        return math.inf, out
-    gap = max(gx, gy, gz)
-    if gap > 0:
-        return polar(out)
-    return gap, polar((math.copysign(gx == gap, x), math.copysign(gy == gap, y), math.copysign(gz == gap, z)))[1]
 
 
 @compiled(error_model="numpy")

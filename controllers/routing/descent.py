@@ -13,7 +13,7 @@ from ...envs import Task
 from .guides import Guides
 
 
-class Destinations(NamedTuple):
+class CostToGo(NamedTuple):
     """Where the A = E·N agents are bound. It points into `Guides`, so it is made anew for each use."""
 
     goal: np.ndarray  # [A, 3]
@@ -23,7 +23,7 @@ class Destinations(NamedTuple):
     addresses: np.ndarray
 
     @classmethod
-    def of(cls, task: Task, guides: Guides) -> "Destinations":
+    def of(cls, task: Task, guides: Guides) -> "CostToGo":
         """The goals of a task, and the guides to them."""
         goal = in_space(task.goal.numpy())
         origin = np.repeat(goal[:, 0], goal.shape[1], 0)
@@ -41,15 +41,15 @@ _float32_at: Any = intrinsic(_load)
 
 
 @inlined
-def to_goal(destinations: Destinations, i: int, p: Any, dim: int) -> Any:
+def to_goal(cost_to_go: CostToGo, i: int, p: Any, dim: int) -> Any:
     """Agent i's distance to go from p, and its gradient: the guide, interpolated, or the straight line."""
-    field = destinations.guide[i]
+    field = cost_to_go.guide[i]
     if field < 0:
-        return polar(minus(p, point(destinations.goal, i, 3), 1.0))
-    cell, first = float(destinations.grids[field, -1]), destinations.addresses[field]
-    nx, ny = int(destinations.grids[field, dim]), int(destinations.grids[field, dim + 1])
-    nz = int(destinations.grids[field, 2 * dim - 1]) if dim == 3 else 1
-    free = minus(minus(p, point(destinations.origin, i, 3), 1.0), point(destinations.grids, field, dim), 1.0)
+        return polar(minus(p, point(cost_to_go.goal, i, 3), 1.0))
+    cell, first = float(cost_to_go.grids[field, -1]), cost_to_go.addresses[field]
+    nx, ny = int(cost_to_go.grids[field, dim]), int(cost_to_go.grids[field, dim + 1])
+    nz = int(cost_to_go.grids[field, 2 * dim - 1]) if dim == 3 else 1
+    free = minus(minus(p, point(cost_to_go.origin, i, 3), 1.0), point(cost_to_go.grids, field, dim), 1.0)
     x = min(max(0.0, free[0] / cell), nx - 1.0)
     y = min(max(0.0, free[1] / cell), ny - 1.0)
     z = min(max(0.0, free[2] / cell), nz - 1.0)
@@ -71,11 +71,11 @@ def to_goal(destinations: Destinations, i: int, p: Any, dim: int) -> Any:
 
 
 @compiled(error_model="numpy")
-def downhill(destinations: Destinations, who: np.ndarray, points: np.ndarray) -> np.ndarray:
+def downhill(cost_to_go: CostToGo, who: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The unit directions [B, D] in which the distance to go of agents `who` [B] falls fastest at points [B, D]."""
     out, dim = np.empty_like(points), points.shape[1]
     for b in range(len(who)):
-        uphill = polar(to_goal(destinations, who[b], point(points, b, dim), dim)[1])[1]
+        uphill = polar(to_goal(cost_to_go, who[b], point(points, b, dim), dim)[1])[1]
         for a in range(dim):
             out[b, a] = -uphill[a]
     return out

@@ -11,12 +11,13 @@ import numpy as np
 
 from ...core.compiling import compiled
 from ...core.vectors import dot, minus, point, polar
-from .descent import Destinations, to_goal
+from ...envs.geometry import beyond_box, from_center, half_extents
+from .descent import CostToGo, to_goal
 
 NOWHERE = 1e9  # m, each coordinate of an agent that has landed
 
 _WALL, _OVERLAP = 1e5, 3000.0  # a tick in an obstacle, and in another agent
-_LATE = 4.0  # a tick in a place that an agent of higher rank needs soon
+_LATE = 4.0  # a tick in a place that an agent of higher priority needs soon
 _CLOSE = 0.4  # a tick beside such a place
 _SOON, _NOW = 4, 2  # ticks that count as soon, and for which no agent can be expected to have moved
 _TIGHT = 0.08  # a tick without the margin
@@ -46,22 +47,13 @@ class Lattice(NamedTuple):
         return cls(dim, reach, horizon, pitch, body, margin, moves, lengths.astype(np.float32))
 
 
-class Traffic(NamedTuple):
+class Reservations(NamedTuple):
     """What one agent knows of its J neighbours."""
 
     paths: np.ndarray  # [J, H + 1, 3], from where each is now
-    above: np.ndarray  # [J], 0 for one of lower rank, and from 1 up by rank for the others
-    courtesy: float  # the cost of a tick in the way of one of lower rank
+    above: np.ndarray  # [J], 0 for one of lower priority, and from 1 up by priority for the others
+    courtesy: float  # the cost of a tick in the way of one of lower priority
     avoided: np.ndarray  # [Q, 4], points to get clear of before all else, and their weights
-
-
-@compiled
-def to_obstacle(p: Any, row: np.ndarray, dim: int) -> Any:
-    """The distance from p to a standing obstacle [3D + 1], and its gradient. Inside a box both are 0."""
-    x, y, z = p[0] - row[0], p[1] - row[1], p[2] - row[2] if dim == 3 else 0.0
-    core = min(max(x, -row[dim]), row[dim]), min(max(y, -row[dim + 1]), row[dim + 1]), min(max(z, -row[5]), row[5])
-    gap, slope = polar(minus((x, y, z), core, 1.0))
-    return gap - row[-1], slope
 
 
 @compiled
@@ -106,17 +98,16 @@ def _roadmap(
                     sign = 1.0 if below < over else -1.0
                     note(n, min(below, over), (sign * (a == 0), sign * (a == 1), sign * (a == 2)))
                 n += 1
-    halves = obstacles[:, dim:]
     for o in range(len(obstacles)):
-        centre, half, radius = point(obstacles, o, dim), point(halves, o, dim), obstacles[o, -1]
+        centre, half, radius = point(obstacles, o, dim), half_extents(obstacles, o), obstacles[o, -1]
         size = minus(half, (1.0, 1.0, 1.0), -radius - near)
         xs, ys, zs = _span(lattice, corner, minus(centre, size, 1.0), minus(centre, size, -1.0))
         for z in zs:
             for y in ys:
                 for x in xs:
                     n = (z * side + y) * side + x
-                    gap, slope = to_obstacle(point(nodes, n, 3), obstacles[o], dim)
-                    note(n, gap, slope)
+                    gap, slope = polar(beyond_box(from_center(obstacles, o, point(nodes, n, 3), 0.0), half))
+                    note(n, gap - radius, slope)
     room = gaps[:, 0] - lattice.body
     for n in range(len(nodes)):
         away, other = point(slopes[n], 0, 3), point(slopes[n], 1, 3)
@@ -182,11 +173,11 @@ def _moves(lattice: Lattice, tick: int) -> int:
 @compiled(error_model="numpy")
 def search(
     lattice: Lattice,
-    destinations: Destinations,
+    cost_to_go: CostToGo,
     agent: int,
     obstacles: np.ndarray,
     bounds: np.ndarray,
-    traffic: Traffic,
+    reserved: Reservations,
     lands: bool,
     tick: int,
     path: np.ndarray,
@@ -197,7 +188,7 @@ def search(
     dear and not forbidden, so there is always a path, and it shows who is in the way.
     """
     dim, reach, horizon, pitch = lattice.dim, lattice.reach, lattice.horizon, lattice.pitch
-    side, goal = 2 * reach + 1, point(destinations.goal, agent, 3)
+    side, goal = 2 * reach + 1, point(cost_to_go.goal, agent, 3)
     offset = minus(point(path, 0, 3), goal, 1.0)
     cells = round(offset[0] / pitch) - reach, round(offset[1] / pitch) - reach, round(offset[2] / pitch) - reach
     cells = cells[0], cells[1], cells[2] * (dim - 2)
@@ -208,31 +199,31 @@ def search(
         nodes[home], room[home] = goal, max(room[home], lattice.margin)
 
     still, last = np.empty(len(nodes), np.float32), np.zeros(len(nodes), np.float32)
-    for q in range(len(traffic.avoided)):
+    for q in range(len(reserved.avoided)):
         _charge(
             lattice,
             corner,
             nodes,
             last,
-            point(traffic.avoided, q, 3),
-            (traffic.avoided[q, 3], traffic.avoided[q, 3] / 5),
+            point(reserved.avoided, q, 3),
+            (reserved.avoided[q, 3], reserved.avoided[q, 3] / 5),
         )
-    keen, first = 0.05 if len(traffic.avoided) else 1.0, to_goal(destinations, agent, point(path, 0, 3), dim)[0]
+    keen, first = 0.05 if len(reserved.avoided) else 1.0, to_goal(cost_to_go, agent, point(path, 0, 3), dim)[0]
     for n in range(len(nodes)):
         x, y, z = n % side, n // side % side, n // side**2 if dim == 3 else 1
         on_face = min(x, y, z) == 0 or max(x, y, z) == side - 1
         if on_face or room[n] < -1e-9:
             still[n] = 1e30 if on_face else _WALL * (1 - room[n] / pitch)
             continue
-        left = keen * (to_goal(destinations, agent, point(nodes, n, 3), dim)[0] - first)
+        left = keen * (to_goal(cost_to_go, agent, point(nodes, n, 3), dim)[0] - first)
         last[n] = _IN_THE_WAY * min(last[n], 3.0) + left
         still[n] = last[n] / horizon + _TIGHT * max(1 - room[n] / lattice.margin, 0.0)
 
     cost = np.empty((horizon + 1, len(nodes)), np.float32)
     for t in range(horizon + 1):
         cost[t] = still
-        for j in range(len(traffic.paths) if t else 0):
-            course, above = traffic.paths[j], traffic.above[j]
+        for j in range(len(reserved.paths) if t else 0):
+            course, above = reserved.paths[j], reserved.above[j]
             if t <= _NOW:
                 _charge(lattice, corner, nodes, cost[t], point(course, 0, 3), (_OVERLAP / 100, 0.0))
             for ahead in range(0, _SOON + 1 if above else 1, _SOON // 2):
@@ -243,7 +234,7 @@ def search(
                 if above:
                     price = _LATE if ahead else _OVERLAP * above, _CLOSE * moves
                 else:
-                    price = traffic.courtesy, traffic.courtesy / 4 * moves
+                    price = reserved.courtesy, reserved.courtesy / 4 * moves
                 if price[0]:
                     _charge(lattice, corner, nodes, cost[t], there, price)
     _cheapest(lattice, cost, len(nodes) // 2, tick)

@@ -7,49 +7,50 @@ import numpy as np
 
 from ...core.compiling import compiled
 from ...core.vectors import dot, minus, point, polar
-from .descent import Destinations, to_goal
-from .lattice import NOWHERE, Lattice, Traffic, search, to_obstacle
+from ...envs.geometry import signed_distance
+from .descent import CostToGo, to_goal
+from .lattice import NOWHERE, Lattice, Reservations, search
 
-_UNDER_WAY = 1e6  # added to the rank of an agent that has not been at its goal yet
-_COURTESY = 0.4  # m of way that an agent gives for each tick that it would spend in the way of one of lower rank
+_UNDER_WAY = 1e6  # added to the priority of an agent that has not been at its goal yet
+_COURTESY = 0.4  # m of way that an agent gives for each tick that it would spend in the way of one of lower priority
 _COASTING = 5  # ticks for which a neighbour without a plan is expected to keep its velocity
 _CALM = 3  # ticks without trouble, after which the controller takes over again; more after each stall
 _FORESIGHT = 5.0  # pitches from a goal where it would stay, at which an agent asks whom it would cut off
 _TRAPPED = 3.0  # body radii of overlap, summed over successive plans, at which an agent asks for a way out
 _JAMMED = 6  # ticks without getting a pitch along its path, after which it does so too
-_STANDING_BACK = 6.0  # pitches by which the rank of one that gives way falls, so that two do not take turns
+_STANDING_BACK = 6.0  # pitches by which the priority of one that gives way falls, so that two do not take turns
 
 
-class News(NamedTuple):
+class Messages(NamedTuple):
     """What A agents tell their neighbours."""
 
     plans: np.ndarray  # bool [A], whether it follows a path
-    rank: np.ndarray  # [A], the higher goes first
-    lets_by: np.ndarray  # int [A], the agent for which it is clearing the way, or -1
+    priority: np.ndarray  # [A], the higher goes first
+    yields_to: np.ndarray  # int [A], the agent for which it is clearing the way, or -1
     path: np.ndarray  # [A, H + 1, 3]
     route: np.ndarray  # [A, 2H, 3], its way down the guide if it were alone
 
     @classmethod
-    def none(cls, size: int, horizon: int) -> "News":
+    def none(cls, size: int, horizon: int) -> "Messages":
         """Before anyone has spoken."""
         paths = (np.zeros((size, length, 3)) for length in (horizon + 1, 2 * horizon))
         return cls(np.zeros(size, bool), np.zeros(size), np.full(size, -1), *paths)
 
 
-class Heard(NamedTuple):
-    """R reports, as in `Reports`, and the news that came with each."""
+class Inbox(NamedTuple):
+    """R reports, as in `Reports`, and the message that came with each."""
 
     links: np.ndarray  # int [A, K]
     agent: np.ndarray  # int [R]
     position: np.ndarray  # [R, 3]
     velocity: np.ndarray  # [R, 3], m a tick
     flies: np.ndarray  # bool [R]
-    row: np.ndarray  # int [R], in `news`
-    age: np.ndarray  # int [R], of that news
-    news: News
+    row: np.ndarray  # int [R], in `messages`
+    age: np.ndarray  # int [R], of that message
+    messages: Messages
 
 
-class Rules(NamedTuple):
+class PlannerSettings(NamedTuple):
     """The scene's and the filter's numbers."""
 
     goal_radius: float  # m
@@ -59,7 +60,7 @@ class Rules(NamedTuple):
 
 
 #: What each agent remembers.
-MEMORY = np.dtype(
+PLANNER_STATE = np.dtype(
     [
         ("best", float),  # m, the least that it has had to go
         ("stalled", int),  # ticks since that fell
@@ -69,7 +70,7 @@ MEMORY = np.dtype(
         ("trapped", float),
         ("jammed", int),  # ticks for which it has wanted to leave ...
         ("anchor", float, 3),  # ... this point
-        ("yielded", float),  # pitches by which its rank has fallen
+        ("yielded", float),  # pitches by which its priority has fallen
         ("since", int),  # the tick at which it began to let another by
         ("spot", float, 3),  # which that one has to pass
     ]
@@ -87,131 +88,137 @@ def _gap(points: np.ndarray, p: Any) -> float:
 
 
 @compiled(error_model="numpy")
-def _route(lattice: Lattice, destinations: Destinations, a: int, p: Any, route: np.ndarray) -> None:
+def _route(lattice: Lattice, cost_to_go: CostToGo, a: int, p: Any, route: np.ndarray) -> None:
     """Fill `route` [Q, 3] with points a pitch apart, from p down the guide."""
-    goal, uphill = point(destinations.goal, a, 3), (0.0, 0.0, 0.0)
+    goal, uphill = point(cost_to_go.goal, a, 3), (0.0, 0.0, 0.0)
     for q in range(len(route)):
         route[q, 0], route[q, 1], route[q, 2] = p
         for _ in range(3):
             # With the last direction added, it does not zigzag across a narrow valley.
-            uphill = polar(minus(polar(to_goal(destinations, a, p, lattice.dim)[1])[1], uphill, -1.5))[1]
+            uphill = polar(minus(polar(to_goal(cost_to_go, a, p, lattice.dim)[1])[1], uphill, -1.5))[1]
             p = goal if polar(minus(goal, p, 1.0))[0] < lattice.pitch else minus(p, uphill, lattice.pitch / 3)
 
 
 @compiled(error_model="numpy")
-def negotiate(
+def plan_by_priority(
     lattice: Lattice,
-    destinations: Destinations,
-    rules: Rules,
+    cost_to_go: CostToGo,
+    settings: PlannerSettings,
     world: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     tick: int,
     who: np.ndarray,
     position: np.ndarray,
-    heard: Heard,
-    said: News,
+    inbox: Inbox,
+    sent: Messages,
     memory: np.ndarray,
-    news: News,
+    outbox: Messages,
 ) -> None:
-    """Write the `news` of the agents `who` [B] at `position` [B, 3], from what they last `said` and have `heard`.
+    """Fill the `outbox` of the agents `who` [B] at `position` [B, 3], from their `inbox` and what they last `sent`.
 
     `world` is the obstacle rows [L, O, 3D + 1], their counts [L], the bounds [2, D], and each agent's layout [A].
     """
     rows, counts, bounds, layout = world
-    horizon, pitch, apart, told = lattice.horizon, lattice.pitch, 2 * lattice.body, heard.news
+    horizon, pitch, apart, received = lattice.horizon, lattice.pitch, 2 * lattice.body, inbox.messages
     for b, a in enumerate(who):
-        me, here, goal = memory[a], point(position, b, 3), point(destinations.goal, a, 3)
-        left, distance = to_goal(destinations, a, here, lattice.dim)[0], polar(minus(goal, here, 1.0))[0]
-        home = rules.together and distance < rules.goal_radius
+        me, here, goal = memory[a], point(position, b, 3), point(cost_to_go.goal, a, 3)
+        left, distance = to_goal(cost_to_go, a, here, lattice.dim)[0], polar(minus(goal, here, 1.0))[0]
+        home = settings.together and distance < settings.goal_radius
         me.stalled, me.away = me.stalled + 1, 0 if home else me.away + (me.away >= 0)
         if home or left < me.best - pitch:
             me.best, me.stalled = math.inf if home else left, 0
-        rank = _UNDER_WAY - left - pitch * me.yielded if me.away < 0 else float(me.away)
-        _route(lattice, destinations, a, here, news.route[a])
+        priority = _UNDER_WAY - left - pitch * me.yielded if me.away < 0 else float(me.away)
+        _route(lattice, cost_to_go, a, here, outbox.route[a])
 
-        reports, paths, above = _neighbours(heard, a, said.rank[a], horizon)
-        obstacles = _standing(rows[layout[a], : counts[layout[a]]], heard, a, lattice.body)
-        parks = not (rules.lands or rules.together)
-        parking = parks and distance < rules.goal_radius + _FORESIGHT * pitch
-        pushed, spared, news.lets_by[a], me.yielded = False, -1, -1, max(me.yielded - 0.3, 0.0)
+        reports, paths, above = _neighbours(inbox, a, sent.priority[a], horizon)
+        obstacles = _standing(rows[layout[a], : counts[layout[a]]], inbox, a, lattice.body)
+        parks = not (settings.lands or settings.together)
+        parking = parks and distance < settings.goal_radius + _FORESIGHT * pitch
+        pushed, spared, outbox.yields_to[a], me.yielded = False, -1, -1, max(me.yielded - 0.3, 0.0)
         for j, r in enumerate(reports):
-            row, other = heard.row[r], heard.agent[r]
-            pushed |= above[j] > 0 and told.plans[row] and _gap(paths[j], here) < apart + pitch
-            there = _gap(told.route[row, -1:], point(told.route[row], 0, 3)) < 2 * pitch
-            if there or (told.lets_by[row] == a and (other > a or not parks)):
+            row, other = inbox.row[r], inbox.agent[r]
+            pushed |= above[j] > 0 and received.plans[row] and _gap(paths[j], here) < apart + pitch
+            there = _gap(received.route[row, -1:], point(received.route[row], 0, 3)) < 2 * pitch
+            if there or (received.yields_to[row] == a and (other > a or not parks)):
                 continue
             if (
-                other == said.lets_by[a]
+                other == sent.yields_to[a]
                 and tick < me.since + 4 * horizon
-                and _gap(told.route[row, 1:], me.spot) < apart
+                and _gap(received.route[row, 1:], me.spot) < apart
             ):
-                spared, news.lets_by[a] = row, other
-            elif parking and spared < 0 and _bars(lattice, goal, rules.goal_radius, told.route[row], obstacles, bounds):
-                spared, news.lets_by[a], me.spot[:], me.since = row, other, destinations.goal[a], tick
-        avoided = _lane(told.route[spared], pitch) if spared >= 0 else np.empty((0, 4))
-        leaving = tick < me.since + 3 or _gap(said.path[a, -1:], here) > 2 * pitch
+                spared, outbox.yields_to[a] = row, other
+            elif (
+                parking
+                and spared < 0
+                and _bars(lattice, goal, settings.goal_radius, received.route[row], obstacles, bounds)
+            ):
+                spared, outbox.yields_to[a], me.spot[:], me.since = row, other, cost_to_go.goal[a], tick
+        avoided = _lane(received.route[spared], pitch) if spared >= 0 else np.empty((0, 4))
+        leaving = tick < me.since + 3 or _gap(sent.path[a, -1:], here) > 2 * pitch
         inherits = leaving and _gap(avoided, here) < apart
-        if spared >= 0 and not parks and _same_way(news.route[a], told.route[spared], apart):
-            avoided, inherits = avoided[:0], _gap(told.route[spared, : horizon // 3], here) < apart
-            news.lets_by[a] = news.lets_by[a] if inherits else -1
-        news.rank[a] = max(rank, said.rank[a], told.rank[spared] + pitch) if inherits else rank
+        if spared >= 0 and not parks and _same_way(outbox.route[a], received.route[spared], apart):
+            avoided, inherits = avoided[:0], _gap(received.route[spared, : horizon // 3], here) < apart
+            outbox.yields_to[a] = outbox.yields_to[a] if inherits else -1
+        outbox.priority[a] = (
+            max(priority, sent.priority[a], received.priority[spared] + pitch) if inherits else priority
+        )
 
-        troubled = pushed or spared >= 0 or me.stalled > rules.patience
+        troubled = pushed or spared >= 0 or me.stalled > settings.patience
         me.calm = 0 if troubled else me.calm + 1
-        me.spells += me.stalled > rules.patience and not said.plans[a]
-        news.plans[a] = troubled or (said.plans[a] and me.calm <= _CALM * max(me.spells, 1) ** 2)
-        if not news.plans[a]:
+        me.spells += me.stalled > settings.patience and not sent.plans[a]
+        outbox.plans[a] = troubled or (sent.plans[a] and me.calm <= _CALM * max(me.spells, 1) ** 2)
+        if not outbox.plans[a]:
             continue
 
         if parks and spared >= 0:  # to touch its goal would end its flight
-            obstacles = _with_ball(obstacles, destinations.goal[a], rules.goal_radius + lattice.margin - lattice.body)
-        courtesy = _COURTESY * max(1 - me.stalled / (4 * rules.patience), 0.0) * (spared < 0 and not home)
-        traffic, path = Traffic(paths, above, courtesy, avoided), news.path[a]
+            obstacles = _with_ball(obstacles, cost_to_go.goal[a], settings.goal_radius + lattice.margin - lattice.body)
+        courtesy = _COURTESY * max(1 - me.stalled / (4 * settings.patience), 0.0) * (spared < 0 and not home)
+        reserved, path = Reservations(paths, above, courtesy, avoided), outbox.path[a]
         path[0] = position[b]
-        if search(lattice, destinations, a, obstacles, bounds, traffic, rules.lands, tick, path) < lattice.margin / 2:
+        if search(lattice, cost_to_go, a, obstacles, bounds, reserved, settings.lands, tick, path) < lattice.margin / 2:
             me.calm = 0
-        culprit = _trapped_by(lattice, traffic, path, memory, a)
+        culprit = _trapped_by(lattice, reserved, path, memory, a)
         if culprit >= 0:
             r = reports[culprit]
             me.trapped, me.jammed, me.spot[:], me.since = 0.0, 0, position[b], tick
-            news.lets_by[a], news.rank[a] = heard.agent[r], told.rank[heard.row[r]] + pitch
+            outbox.yields_to[a], outbox.priority[a] = inbox.agent[r], received.priority[inbox.row[r]] + pitch
 
 
 @compiled
-def _neighbours(heard: Heard, a: int, rank: float, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The reports [J] of an agent's flying neighbours, and `Traffic`'s `paths` and `above`."""
-    reports, count, told = heard.links[a].copy(), 0, heard.news
-    for r in heard.links[a]:
-        reports[count], count = r, count + (r >= 0 and heard.flies[r])
+def _neighbours(inbox: Inbox, a: int, priority: float, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The reports [J] of an agent's flying neighbours, and `Reservations`'s `paths` and `above`."""
+    reports, count, received = inbox.links[a].copy(), 0, inbox.messages
+    for r in inbox.links[a]:
+        reports[count], count = r, count + (r >= 0 and inbox.flies[r])
     paths, above = np.empty((count, horizon + 1, 3)), np.zeros(count)
     for j, r in enumerate(reports[:count]):
-        row = heard.row[r]
+        row = inbox.row[r]
         for t in range(horizon + 1):
-            if t and told.plans[row]:
-                p = point(told.path[row], min(t + heard.age[r], horizon), 3)
+            if t and received.plans[row]:
+                p = point(received.path[row], min(t + inbox.age[r], horizon), 3)
             else:
-                p = minus(point(heard.position, r, 3), point(heard.velocity, r, 3), -float(min(t, _COASTING)))
+                p = minus(point(inbox.position, r, 3), point(inbox.velocity, r, 3), -float(min(t, _COASTING)))
             paths[j, t, 0], paths[j, t, 1], paths[j, t, 2] = p
-        if (told.rank[row], heard.agent[r]) > (rank, a):
+        if (received.priority[row], inbox.agent[r]) > (priority, a):
             above[j] = 1.0
             for other in reports[:count]:
-                above[j] += rank < told.rank[heard.row[other]] < told.rank[row]
+                above[j] += priority < received.priority[inbox.row[other]] < received.priority[row]
     return reports[:count], paths, above
 
 
 @compiled(error_model="numpy")
-def _trapped_by(lattice: Lattice, traffic: Traffic, path: np.ndarray, memory: np.ndarray, a: int) -> int:
+def _trapped_by(lattice: Lattice, reserved: Reservations, path: np.ndarray, memory: np.ndarray, a: int) -> int:
     """Note how a new `path` meets the others. Returns the neighbour that leaves the agent no way out, or -1."""
     me, pitch = memory[a], lattice.pitch
     me.jammed += 1
     if _gap(path[:1], me.anchor) > pitch or _gap(path[4:5], point(path, 0, 3)) < pitch:
         me.jammed, me.anchor[:] = 0, path[0]
     worst, culprit, yields = -pitch if me.jammed > _JAMMED else pitch / 4, -1, False
-    for j, course in enumerate(traffic.paths):
+    for j, course in enumerate(reserved.paths):
         for t in range(3, len(path)):
             depth = 2 * lattice.body - polar(minus(point(course, t, 3), point(path, t, 3), 1.0))[0]
             if path[t, 0] < NOWHERE and depth > -pitch:
-                me.calm, yields = 0, yields or traffic.above[j] > 0
-                if traffic.above[j] and depth > worst:
+                me.calm, yields = 0, yields or reserved.above[j] > 0
+                if reserved.above[j] and depth > worst:
                     worst, culprit = depth, j
     me.yielded = min(me.yielded + 1.3 * yields, _STANDING_BACK)
     me.trapped = me.trapped + worst / lattice.body if culprit >= 0 else 0.0
@@ -232,8 +239,8 @@ def _bars(lattice: Lattice, goal: Any, slack: float, route: np.ndarray, rows: np
         p, room = minus(goal, polar((-along[1], along[0], 0.0))[1], side), math.inf
         for axis in range(2):
             room = min(room, p[axis] - bounds[0, axis], bounds[1, axis] - p[axis])
-        for row in rows:
-            room = min(room, to_obstacle(p, row, lattice.dim)[0])
+        for o in range(len(rows)):
+            room = min(room, signed_distance(rows, o, p, 0.0))
         if room > lattice.body:
             return False
     return True
@@ -265,11 +272,11 @@ def _lane(route: np.ndarray, pitch: float) -> np.ndarray:
 
 
 @compiled
-def _standing(rows: np.ndarray, heard: Heard, a: int, body: float) -> np.ndarray:
+def _standing(rows: np.ndarray, inbox: Inbox, a: int, body: float) -> np.ndarray:
     """Obstacle rows [O, 3D + 1], and those of the neighbours that have arrived and stay."""
-    for r in heard.links[a]:
-        if r >= 0 and not heard.flies[r]:
-            rows = _with_ball(rows, heard.position[r], body)
+    for r in inbox.links[a]:
+        if r >= 0 and not inbox.flies[r]:
+            rows = _with_ball(rows, inbox.position[r], body)
     return rows
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...core.compiling import compiled
 from ...core.vectors import dot, minus, point, polar
-from .lattice import Lattice, to_obstacle
-from .priorities import Heard
+from ...envs.geometry import distance_and_normal
+from .lattice import Lattice
+from .priorities import Inbox
 
 _SWEEPS = 4
 _KEPT = 0.3  # the share of the margin that is kept here, which leaves narrow doors open
@@ -20,22 +21,23 @@ def slide(
     world: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     who: np.ndarray,
     position: np.ndarray,
-    heard: Heard,
+    inbox: Inbox,
     way: np.ndarray,
 ) -> None:
     """Project the moves `way` [B, 3] of the agents `who` [B] at `position` [B, 3] onto those that keep a margin."""
     rows, counts, bounds, layout = world
-    dim, planes = lattice.dim, np.empty((heard.links.shape[1] + rows.shape[1] + 2 * lattice.dim, 4))
+    dim, planes = lattice.dim, np.empty((inbox.links.shape[1] + rows.shape[1] + 2 * lattice.dim, 4))
     for b, a in enumerate(who):
         here, move, count = point(position, b, 3), point(way, b, 3), 0
         far, keep = -polar(move)[0] - lattice.margin, lattice.body + _KEPT * lattice.margin
-        for r in heard.links[a]:
+        for r in inbox.links[a]:
             if r >= 0:
-                distance, away = polar(minus(here, point(heard.position, r, 3), 1.0))
-                leaving = min(dot(away, point(heard.velocity, r, 3)), 0.0)
+                distance, away = polar(minus(here, point(inbox.position, r, 3), 1.0))
+                leaving = min(dot(away, point(inbox.velocity, r, 3)), 0.0)
                 planes[count], count = (*away, 2 * keep - distance + leaving), count + 1
-        for row in rows[layout[a], : counts[layout[a]]]:
-            distance, away = to_obstacle(here, row, dim)
+        obstacles = rows[layout[a]]
+        for o in range(counts[layout[a]]):
+            distance, away = distance_and_normal(obstacles, o, here, 0.0)
             if keep - distance > far:
                 planes[count], count = (*away, keep - distance), count + 1
         for side in range(2 * dim):

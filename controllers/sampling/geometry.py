@@ -7,7 +7,7 @@ time on moving memory.
 
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 Point = Sequence[Any]
@@ -28,11 +28,21 @@ def between(a: Point, b: Point) -> Any:
     return functools.reduce(operator.iadd, (operator.imul(gap, gap) for gap in minus(a, b)))
 
 
+def _box_gaps(point: Point, center: Point, half: Point) -> Iterator[Any]:
+    return (x.abs() - extent for x, extent in zip(minus(point, center), half, strict=True))
+
+
 def to_box(point: Point, center: Point, half: Point | None) -> Any:
     """The squared distance to a box with these half extents, or without them to its centre."""
     if half is None:
         return between(point, center)
-    return squared((x.abs() - extent).clamp(min=0) for x, extent in zip(minus(point, center), half, strict=True))
+    return squared(gap.clamp(min=0) for gap in _box_gaps(point, center, half))
+
+
+def signed_to_box(point: Point, center: Point, half: Point, softening: float) -> Any:
+    """The distance to a box's surface, negative inside. `softening`, its error, keeps its slope finite."""
+    widest = functools.reduce(lambda a, b: a.maximum(b), _box_gaps(point, center, half))
+    return (to_box(point, center, half) + softening**2).sqrt() + widest.clamp(max=0)
 
 
 def to_walls(point: Point, low: Point, high: Point) -> Any:

@@ -1,9 +1,11 @@
 """Lays a task's obstacles out for the sampling back ends."""
 
 import numpy as np
+import torch
 
 from ...envs import Task, fields, geometry
 from ..routing.guides import Guides
+from .geometry import to_box
 from .problem import LISTED, ObstacleTable
 
 
@@ -39,5 +41,5 @@ def anchors(task: Task, guides: Guides, table: ObstacleTable, reach: float) -> n
     """
     center, half, _, radius = (part[:, None, None, :LISTED] for part in geometry.split(table.rows.astype(float)))
     points = np.stack(np.broadcast_arrays(task.goal.numpy() - guides.origin, -guides.origin), 2)[..., None, :]
-    squared = (np.maximum(np.abs(points - center) - half, 0) ** 2).sum(-1)
+    squared = to_box(*(torch.from_numpy(part).unbind(-1) for part in (points, center, half))).numpy()
     return ((squared - (radius + reach) ** 2) / task.units.length**2).reshape(-1, 2, LISTED).astype(np.float32)
