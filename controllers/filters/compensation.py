@@ -1,7 +1,6 @@
 """Two filters that spare any controller the delay and the wind, by showing it a world without them."""
 
 import collections
-import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import ClassVar
@@ -13,8 +12,7 @@ from torch import Tensor
 from ...core.checked import Positive
 from ...envs import Observation, Task
 from ...envs.models.dynamics import dynamics_of
-from ...envs.task import require_controls
-from ..base import Controller, Filter
+from ..base import Filter
 
 
 class _Compensator(Filter):

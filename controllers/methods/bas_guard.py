@@ -4,10 +4,8 @@ import copy
 import dataclasses
 import logging
 from dataclasses import dataclass
-from typing import Annotated
 
 import torch
-from pydantic import Field
 from torch import Tensor
 
 from ...core.checked import Count, NonNegative, Positive

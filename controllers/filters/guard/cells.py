@@ -47,7 +47,9 @@ class Partition:
         others, reach = (heard.position, heard.active), np.full(len(who), np.inf)
 
         tubes = held.tubes, held.age, *theirs
-        _beyond_tubes(who, position, links, heard.agent, *others, *tubes, radius, self._error, self.guessing, beyond_tubes)
+        _beyond_tubes(
+            who, position, links, heard.agent, *others, *tubes, radius, self._error, self.guessing, beyond_tubes
+        )
         _bisectors(who, position, links, heard.links, *others, radius, self._nearest and not self.guessing, bisectors)
         if self._nearest and links.size:
             everyone = links.shape[1] == task.keys.shape[1] - 1

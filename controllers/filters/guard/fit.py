@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.compiling import compiled
-from ....core.vectors import dot, inlined, minus, point, polar
+from ....core.vectors import dot, inlined, minus, point
 from ....envs import Task
 from ....envs.geometry import distance_and_normal, signed_distance, velocity_of
 from .cells import Cells
@@ -54,7 +54,9 @@ def keeps_from_unheard(tubes: np.ndarray, cells: Cells) -> np.ndarray:
     """bool [B]: whether tubes [B, H, D + 1] that are only held still obey rules 3 and 4."""
     room = np.empty(tubes.shape[:2])
     for b, tube in enumerate(tubes):
-        _room_in_cell(tube, cells.beyond_tubes[b, :0], cells.bisectors[b], (*cells.position[b], 0.0)[:3], cells.reach[b], room[b])
+        _room_in_cell(
+            tube, cells.beyond_tubes[b, :0], cells.bisectors[b], (*cells.position[b], 0.0)[:3], cells.reach[b], room[b]
+        )
     return ~(room.min(1) < 0)
 
 
@@ -81,7 +83,9 @@ def _judge(
     trials, ages, dim = tubes.shape[1], tubes.shape[2], position.shape[1]
     among_agents, among_obstacles = np.empty(ages), np.empty((trials, ages))
     for b in range(len(tubes)):
-        _room_among_obstacles(tubes[b], obstacles[layout[b], : counts[layout[b]]], bounds, radius, time, dt, among_obstacles)
+        _room_among_obstacles(
+            tubes[b], obstacles[layout[b], : counts[layout[b]]], bounds, radius, time, dt, among_obstacles
+        )
         for c in range(trials):
             _room_in_cell(tubes[b, c], beyond_tubes[b], bisectors[b], point(position, b, dim), reach[b], among_agents)
             worst, total = 0.0, 0.0
@@ -113,7 +117,13 @@ def _room_in_cell(
 
 @compiled
 def _room_among_obstacles(
-    tubes: np.ndarray, obstacles: np.ndarray, bounds: np.ndarray, radius: float, time: float, dt: float, room: np.ndarray
+    tubes: np.ndarray,
+    obstacles: np.ndarray,
+    bounds: np.ndarray,
+    radius: float,
+    time: float,
+    dt: float,
+    room: np.ndarray,
 ) -> None:
     """Rule 1: write the clearance [C, H] of one agent's tubes [C, H, D + 1] from walls and obstacle rows, at most 0."""
     dim = bounds.shape[1]

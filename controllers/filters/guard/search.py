@@ -100,7 +100,9 @@ class Search:
         self._floor[who[without_backup]] = floor[without_backup]
         return np.where(without_backup, floor, 0.0)
 
-    def _moved_toward(self, situation: Situation, best: np.ndarray, wanted: np.ndarray, needed: np.ndarray) -> np.ndarray:
+    def _moved_toward(
+        self, situation: Situation, best: np.ndarray, wanted: np.ndarray, needed: np.ndarray
+    ) -> np.ndarray:
         """Controls that leave the `needed` [B] room, as `best` does, and are nearer to `wanted`."""
         for turn in range(_ROUNDS):
             trials = best[:, None] + self._shares / 4**turn * (wanted - best)[:, None]
