@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.checked import Checked
 from ..envs import Model, Observation, Task
-from ..envs.task import as_array, require_controls
+from ..envs.task import on_host
 
 
 class Controller(Checked, ABC):
@@ -60,8 +60,6 @@ class Filter(Controller):
     """Changes the controls of the controller that it wraps, or what that one is told. Only `correct` is required."""
 
     nominal: Controller
-    #: Whether `correct` is given NaN and infinity as they are. If not, it gets 0, and they go on to the referee.
-    _takes_nonfinite: ClassVar[bool] = False
     #: What it last returned, until it is known what was applied.
     __returned: Tensor | None = None
 
@@ -89,17 +87,19 @@ class Filter(Controller):
 
     def act(self, obs: Observation) -> Tensor:
         if self.__returned is not None and obs.step:  # no filter has said otherwise, so this one is the outermost
-            self.note_applied(self.__returned.detach().double())
+            self.note_applied(self.__returned)
         shape = (*obs.active.shape, self.task.model.control_size)
-        nominal = as_array(self.nominal.act(self.observation_for_nominal(obs)), shape)
-        if self._takes_nonfinite or np.isfinite(nominal).all():
-            control = require_controls(self.correct(obs, torch.from_numpy(nominal.copy())), shape, "filter").cpu()
-        else:  # it must reach the referee, not be repaired out of sight
-            sound = np.isfinite(nominal).all(-1, keepdims=True)
-            corrected = as_array(self.correct(obs, torch.from_numpy(np.where(sound, nominal, 0.0))), shape, "filter")
-            control = torch.from_numpy(np.where(sound, corrected, nominal))
-        self.__returned = control
+        nominal = on_host(self.nominal.act(self.observation_for_nominal(obs)), shape)
+        self.__returned = control = self._call_correct(obs, nominal)
         return control
+
+    def _call_correct(self, obs: Observation, control: Tensor) -> Tensor:
+        """`correct`, on a copy. A control that is not finite must reach the referee, not be repaired out of sight."""
+        nominal = control.numpy()
+        if np.count_nonzero(np.isfinite(nominal)) == nominal.size:
+            return on_host(self.correct(obs, torch.from_numpy(nominal.copy())), nominal.shape, "filter")
+        sound = control.isfinite().all(-1, keepdim=True)
+        return on_host(self.correct(obs, control.where(sound, 0.0)), nominal.shape, "filter").where(sound, control)
 
     def note_applied(self, control: Tensor) -> None:
         self.__returned = None

@@ -13,7 +13,7 @@ class Entry:
     """Of one step."""
 
     step: int
-    shown: list[np.ndarray] = field(default_factory=list)  # the observation's rows, once there is one
+    shown: list[tuple[Any, bytes]] = field(default_factory=list)  # the observation's rows, once there is one
     controls: np.ndarray | None = None  # [E, N, P], once they have been given
 
 
@@ -29,7 +29,7 @@ class Logbook:
 
     def note_observation(self, obs: Observation) -> None:
         """As it leaves the simulator."""
-        self.entry.shown = [rows.copy() for rows in _rows(obs)]
+        self.entry.shown = _rows(obs)
 
     def note_controls(self, controls: np.ndarray, active: np.ndarray) -> None:
         """As they reach the simulator, for the agents that are `active` [E, N]. That closes the entry."""
@@ -43,14 +43,18 @@ class Logbook:
 
     def altered_episodes(self, obs: Observation) -> np.ndarray:
         """bool [E], where an observation is not the one that the simulator has just given."""
-        given, altered = _rows(obs), np.zeros(len(obs.active), bool)
-        if obs.step != self.entry.step or [rows.shape for rows in given] != [rows.shape for rows in self.entry.shown]:
+        given, altered = _rows(obs), np.zeros(len(obs.arrays.active), bool)
+        if obs.step == self.entry.step and given == self.entry.shown:
+            return altered
+        if obs.step != self.entry.step or [shape for shape, _ in given] != [shape for shape, _ in self.entry.shown]:
             return ~altered
-        for ours, theirs in zip(self.entry.shown, given, strict=True):
-            if ours.tobytes() != theirs.tobytes():
-                altered |= (ours != theirs).reshape(len(altered), -1).any(1)
+        for (_, ours), (_, theirs) in zip(self.entry.shown, given, strict=True):
+            differs = np.frombuffer(ours, np.uint8) != np.frombuffer(theirs, np.uint8)
+            altered |= differs.reshape(len(altered), -1).any(1)
         return altered
 
 
-def _rows(obs: Observation) -> list[np.ndarray]:
-    return [rows.numpy() for rows in (obs.state, obs.active, obs.present, obs.neighbours)]
+def _rows(obs: Observation) -> list[tuple[Any, bytes]]:
+    """The form and the bytes of each array that the guard reads."""
+    state, _, *others = obs.arrays
+    return [((rows.shape, rows.dtype), rows.tobytes()) for rows in (state, *others)]

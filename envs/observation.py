@@ -1,8 +1,21 @@
 """What a controller is told each step."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
+
+
+class Arrays(NamedTuple):
+    """An observation's tensors in NumPy."""
+
+    state: np.ndarray
+    velocity: np.ndarray
+    active: np.ndarray
+    present: np.ndarray
+    neighbours: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -18,6 +31,24 @@ class Observation:
     neighbours: Tensor  # int64 [E, N, K], padded with -1; a neighbour whose link is down is missing
     delayed: "Observation | None" = None  # see `heard`
 
+    @classmethod
+    def of(cls, step: int, time: float, arrays: Arrays, delayed: "Observation | None" = None) -> "Observation":
+        """The one whose tensors are views of these arrays."""
+        obs = cls(step, time, *map(torch.from_numpy, arrays), delayed)  # type: ignore[call-arg,arg-type]
+        vars(obs)["_arrays"] = arrays
+        return obs
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy's arrays must be views of its own tensors."""
+        return {name: value for name, value in vars(self).items() if name != "_arrays"}
+
+    @property
+    def arrays(self) -> Arrays:
+        """Views of its tensors. They are made once, as every part of a controller asks for them."""
+        if "_arrays" not in vars(self):
+            vars(self)["_arrays"] = Arrays(*(getattr(self, name).numpy() for name in Arrays._fields))
+        return vars(self)["_arrays"]
+
     @property
     def heard(self) -> "Observation":
         """The rows as neighbours receive them: under a radio delay those of an earlier step, and otherwise these."""
@@ -25,8 +56,8 @@ class Observation:
 
     def copy(self) -> "Observation":
         """One that shares no tensor with this."""
-        tensors = (tensor.clone() for tensor in (self.state, self.velocity, self.active, self.present, self.neighbours))
-        return Observation(self.step, self.time, *tensors, self.delayed and self.delayed.copy())  # type: ignore[call-arg,arg-type]
+        arrays = Arrays(*map(np.ndarray.copy, self.arrays))
+        return Observation.of(self.step, self.time, arrays, self.delayed and self.delayed.copy())
 
     @property
     def position(self) -> Tensor:

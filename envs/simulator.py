@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..core import signals
@@ -17,8 +16,9 @@ from .conditions import Channel, Wind
 from .env import Env
 from .logbook import Logbook
 from .models.dynamics import dynamics_of
+from .observation import Arrays
 from .plants import ModelPlant
-from .task import Observation, Task, as_array
+from .task import Observation, Task, on_host
 
 
 class Simulator:
@@ -104,8 +104,8 @@ class Simulator:
             neighbours = self._scene.graph.nearest(self.state[..., :dim], self.active, present)
         else:
             neighbours = self._neighbours.copy()
-        tensors = map(torch.from_numpy, (state, velocity, self.active.copy(), present, neighbours))
-        ideal = Observation(self.step_count, self.step_count * self._task.dt, *tensors)  # type: ignore[arg-type]
+        arrays = Arrays(state, velocity, self.active.copy(), present, neighbours)
+        ideal = Observation.of(self.step_count, self.step_count * self._task.dt, arrays)
         self._observed = self.step_count
         self._logbook.note_observation(obs := self._channel.carry(ideal) if self._channel else ideal)
         return obs
@@ -114,7 +114,7 @@ class Simulator:
         """Take controls [E, N, P], and fly one step under those that are due."""
         signals.check()
         task = self._task
-        asked = np.ascontiguousarray(as_array(control, self.control.shape))
+        asked = np.ascontiguousarray(on_host(control, self.control.shape).numpy())
         noise = keyed.normal(self._keys[keyed.Purpose.PLANT], self.step_count, task.model.control_size)
         if self._channel and self._observed < self.step_count:
             self.observe()  # agents send, whether or not anyone looks

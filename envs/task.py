@@ -21,7 +21,7 @@ from .observation import Observation
 from .plants import ModelPlant
 from .scene import Scene, Units
 
-__all__ = ["FAR_AWAY", "Observation", "Obstacles", "Task", "as_array", "require_controls"]
+__all__ = ["FAR_AWAY", "Observation", "Obstacles", "Task", "on_host", "require_controls"]
 
 FAR_AWAY = 1e6  # m, the distance at which padding obstacles stand
 _SETTINGS = (
@@ -138,8 +138,8 @@ def require_controls(control: object, shape: tuple[int, ...], who: str = "contro
     return control
 
 
-def as_array(control: object, shape: tuple[int, ...], who: str = "controller") -> np.ndarray:
-    """`require_controls` as float64 on the CPU. It may share the tensor's memory."""
+def on_host(control: object, shape: tuple[int, ...], who: str = "controller") -> Tensor:
+    """`require_controls`, as float64 on the CPU and without a gradient."""
     tensor = require_controls(control, shape, who)
     plain = tensor.dtype is torch.float64 and tensor.is_cpu and not tensor.requires_grad
-    return (tensor if plain else tensor.detach().to("cpu", torch.float64)).numpy()
+    return tensor if plain else tensor.detach().to("cpu", torch.float64)

@@ -26,6 +26,12 @@ class Reports(NamedTuple):
     present: np.ndarray  # bool [R]
     state: np.ndarray  # [R, M], as it was sent
 
+    def present_links(self, who: np.ndarray) -> np.ndarray:
+        """`links` [B, K] of the agents `who` [B], without the neighbours that are no longer in the way."""
+        links = self.links.take(who, 0)
+        links[~self.present[links]] = -1
+        return links
+
 
 class Listener:
     """One batch's memory of what was heard. Give it each step's observation, in turn and as often as is handy."""
@@ -43,9 +49,10 @@ class Listener:
         self._last: tuple[Observation, Reports] | None = None
 
     def __call__(self, obs: Observation) -> Reports:
-        neighbours = obs.neighbours.numpy()
+        neighbours = obs.arrays.neighbours
         if self.ideal:
-            steps = np.full(len(self._everyone), obs.step)
+            steps = np.empty_like(self._everyone)
+            steps.fill(obs.step)
             return Reports(_flat(neighbours), neighbours, self._everyone, steps, *_rows(obs))
         if self._last and self._last[0] is obs:
             return self._last[1]
@@ -67,10 +74,10 @@ class Listener:
 
 
 def _rows(obs: Observation) -> tuple[np.ndarray, ...]:
-    state, velocity = obs.state.numpy(), obs.velocity.numpy()
+    state, velocity, active, present, _ = obs.arrays
     state, velocity = state.reshape(-1, state.shape[-1]), velocity.reshape(-1, velocity.shape[-1])
     position = np.ascontiguousarray(state[:, : velocity.shape[-1]])
-    return position, velocity, obs.active.numpy().ravel(), obs.present.numpy().ravel(), state
+    return position, velocity, active.ravel(), present.ravel(), state
 
 
 @compiled

@@ -45,6 +45,9 @@ class _Compensator(Filter):
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
         return control
 
+    def _call_correct(self, obs: Observation, control: Tensor) -> Tensor:
+        return super()._call_correct(obs, control) if self.needed else control
+
     def note_applied(self, control: Tensor) -> None:
         if self.needed:
             self._controls.append(np.nan_to_num(control.numpy()).clip(-self._limits, self._limits))
@@ -69,7 +72,7 @@ class DelayPredictor(_Compensator):
         return task.replace(delay=0.0)
 
     def own_rows(self, obs: Observation) -> Observation:
-        state, active = obs.state.numpy(), obs.active.numpy()[..., None]
+        state, active = obs.arrays.state, obs.arrays.active[..., None]
         for control in list(self._controls)[1:]:
             state = np.where(active, self._dynamics.step(state, control, self.task.dt), state)
         velocity = torch.from_numpy(self._dynamics.velocity(state, self._controls[-1]) * active)
@@ -97,7 +100,7 @@ class WindOffset(_Compensator):
 
     def own_rows(self, obs: Observation) -> Observation:
         task, dynamics, applied, dim = self.task, self._dynamics, self._controls[0], self.task.model.dim
-        state, active = obs.state.numpy().copy(), obs.active.numpy()[..., None]
+        state, active = obs.arrays.state.copy(), obs.arrays.active[..., None]
         if self._before is not None:
             drift = (state - dynamics.step(self._before, applied, task.dt))[..., :dim] / task.dt
             self.wind += active * min(max(task.dt / self.time, 1 / obs.step), 1) * (drift - self.wind)
@@ -115,7 +118,7 @@ class WindOffset(_Compensator):
         if not self.needed:
             return control
         asked = control.numpy().clip(-self._limits, self._limits).reshape(-1, control.shape[-1])
-        states = (state.reshape(len(asked), -1) for state in (obs.state.numpy(), self._shown))
+        states = (state.reshape(len(asked), -1) for state in (obs.arrays.state, self._shown))
         (order, bias, gain), (_, shown_bias, shown_gain) = map(self._dynamics.actuation, states)
         missing = shown_bias - bias + ((shown_gain - gain) * asked[:, None]).sum(-1)
         missing -= self._held.reshape(missing.shape) if order == 1 else 0.0

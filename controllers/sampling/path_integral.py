@@ -105,7 +105,7 @@ class PathIntegral(Controller):
         self._limits, self._walled = np.array(task.model.limits, np.float32), math.isfinite(task.bounds[0, 0])
 
     def act(self, obs: Observation) -> Tensor:
-        active = obs.active.numpy()
+        active = obs.arrays.active
         control = np.zeros((*active.shape, self.plan.shape[-1]))
         if np.count_nonzero(active):
             who, settings, problem = self.pose(obs)
@@ -148,7 +148,7 @@ class PathIntegral(Controller):
         value[who] = -self.temperature * log_z.double()
         joint[who, : len(shifts)] = (torch.stack(shifts, 1) * torch.from_numpy(problem.sigma[0])).double()
         joint[who, 0] += torch.from_numpy(problem.plan[:, 0])
-        return value.view_as(obs.active), joint.unflatten(0, obs.active.shape)
+        return value.view_as(obs.active), joint.unflatten(0, obs.arrays.active.shape)
 
     def pose(self, obs: Observation) -> tuple[np.ndarray, Settings, Problem]:
         """This step's problems, and whose they are: indices [B] into the E·N agents."""
@@ -180,17 +180,14 @@ class PathIntegral(Controller):
         """Each active agent sends its planned path, which takes the place of coasting wherever it has been heard."""
         task, guides = self.task, self.guides
         self._sent = {sent: plans for sent, plans in self._sent.items() if sent >= step - self._listener.oldest}
-        self._sent[step] = (
-            who,
-            self.backend.follow(settings, state[who], self.plan[who], guides.layout[who]),
-            settings.dt,
-        )
+        flying = state.take(who, 0), self.plan.take(who, 0), guides.layout[who]
+        self._sent[step] = who, self.backend.follow(settings, *flying), settings.dt
         radius, linger = task.goal_radius * (task.arrival == "first"), self.hold if task.lands else 2**30
         for sent, (senders, planned, dt) in self._sent.items():
-            rows = np.searchsorted(senders, heard.agent).clip(max=len(senders) - 1)
-            reports = np.flatnonzero((heard.step == sent) & (senders[rows] == heard.agent))
-            paths, goals = planned.take(rows[reports], 0), guides.goals.take(heard.agent[reports], 0)
-            announce(reports, paths, goals, radius, linger, (step - sent) * task.dt / dt, settings.dt / dt, *others[:2])
+            timing = (step - sent) * task.dt / dt, settings.dt / dt
+            announce(
+                heard.agent, heard.step == sent, senders, planned, guides.goals, radius, linger, *timing, *others[:2]
+            )
 
     def _keep_clear(self, heard: Reports, others: Prediction) -> Prediction:
         """With `pair_margin` kept from every agent that still flies."""

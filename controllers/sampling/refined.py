@@ -1,5 +1,6 @@
 """The sampler of our own methods: the path-integral core, with a second round of samples and a vetting of its plans."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ from pydantic import Field
 from torch import Tensor
 
 from ...core.compiling import compiled
+from ...core.vectors import dot, point
 from ...envs import Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ...envs.task import FAR_AWAY
@@ -51,6 +53,7 @@ class RefinedPathIntegral(PathIntegral):
         super().reset(task)
         self._dynamics = dynamics_of(task.model)
         self._inertia = 0.6 * (self._dynamics.order == 2)  # what cannot stop at once needs room
+        self._scale, self._strides = np.array(task.control_scale), np.sqrt(_PRIMES[: len(self._limits)]).tolist()
         guided = self.give_way and (self.guides.index >= 0).any()
         self._giving_way = GiveWay(task, self.guides, self.margin) if guided else None
 
@@ -69,8 +72,7 @@ class RefinedPathIntegral(PathIntegral):
 
     def _improve(self, obs: Observation, settings: Settings, problem: Problem) -> np.ndarray:
         # Irrational strides take each channel evenly through its range of scales, out of step with the others.
-        turn = obs.step * np.sqrt(_PRIMES[: len(self._limits)]) % 1
-        scales = (self.refining * _RANGE**-turn).astype(np.float32)
+        scales = np.array([self.refining * _RANGE ** -(obs.step * stride % 1) for stride in self._strides], np.float32)
         # All that follows runs where the back end keeps its arrays, so a GPU is written to once and read once.
         problem, (stop, shrink, limits) = self.backend.resident(
             problem, self._stopping(obs, settings), scales, self._limits
@@ -78,7 +80,7 @@ class RefinedPathIntegral(PathIntegral):
 
         plan = self._vet(settings, problem, self._sample(settings, problem, limits), problem.plan, stop)
         if self.refining:
-            cooler = settings._replace(temperature=settings.temperature * float(scales.min()) ** 2)
+            cooler = settings._replace(temperature=settings.temperature * min(scales.tolist()) ** 2)
             keys = {"key": ~problem.key, "heard_key": ~problem.heard_key}
             narrow = problem._replace(plan=plan, sigma=problem.sigma * shrink, **keys)
             plan = self._vet(settings, problem, self._sample(cooler, narrow, limits), plan)
@@ -93,19 +95,28 @@ class RefinedPathIntegral(PathIntegral):
         if self.keep_right and self.task.separation:
             others.paths[..., 0] += self.keep_right * room / units.speed * velocity[:, 1:2]
             others.paths[..., 1] -= self.keep_right * room / units.speed * velocity[:, :1]
-        speed = np.sqrt(np.einsum("rd,rd->r", velocity, velocity)) / units.speed
-        return others._replace(
-            apart=others.apart + room * np.minimum(np.maximum(speed, self._inertia * heard.active), 1)
-        )
+        _add_margins(velocity, heard.active, room, units.speed, self._inertia, others.apart)
+        return others
 
     def _stopping(self, obs: Observation, settings: Settings) -> np.ndarray:
         """Plans [B, K, P] that brake along the direction of travel as hard as the limits allow, and then hold still."""
-        active = obs.active.numpy()
-        order, _, gain = self._dynamics.actuation(obs.state.numpy()[active])
-        plan = np.zeros((len(gain), *self.plan.shape[1:]), np.float32)
+        state, velocity, active, *_ = obs.arrays
+        who = active.ravel().nonzero()[0]
+        order, _, gain = self._dynamics.actuation(state.reshape(active.size, -1).take(who, 0))
+        plan = np.zeros((len(who), *self.plan.shape[1:]), np.float32)
         if order == 2:
-            _brake(gain, obs.velocity.numpy()[active], np.array(self.task.control_scale), settings.dt * self.hold, plan)
+            _brake(gain, velocity.reshape(active.size, -1).take(who, 0), self._scale, settings.dt * self.hold, plan)
         return plan
+
+
+@compiled
+def _add_margins(
+    velocity: np.ndarray, active: np.ndarray, room: float, speed: float, least: float, apart: np.ndarray
+) -> None:
+    """Add to `apart` [R] the share of `room` that each velocity [R, D] is of `speed`, or `least` if it flies."""
+    for r in range(len(apart)):
+        moving = point(velocity, r, velocity.shape[1])
+        apart[r] += room * min(max(math.sqrt(dot(moving, moving)) / speed, least * active[r]), 1.0)
 
 
 @compiled

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.compiling import compiled
+from ...core.vectors import inlined
 from ...envs import Observation, Task, keyed
 from ..estimation.neighbours import Reports
 from ..routing.guides import Guides
@@ -38,6 +39,16 @@ class Cooperation(NamedTuple):
         return cls(pairs.astype(np.int64), np.bincount(which, np.tile(weight, 2)).astype(float))
 
 
+@inlined
+def _position_in(ascending: np.ndarray, value: int) -> int:
+    """Or -1. NumPy's `searchsorted` takes Numba seconds to compile."""
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
+    return low if low < len(ascending) and ascending[low] == value else -1
+
+
 @compiled
 def cohesion(pairs: np.ndarray, weights: np.ndarray, who: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """From a `Cooperation`, the weights [B, J] between the agents `who` [B] and their neighbours [E, N, J]."""
@@ -45,8 +56,8 @@ def cohesion(pairs: np.ndarray, weights: np.ndarray, who: np.ndarray, neighbours
     for b in range(len(who) if len(pairs) else 0):
         episode, i = divmod(who[b], agents)
         for slot, j in enumerate(neighbours[episode, i]):
-            at = min(np.searchsorted(pairs, i * agents + j), len(pairs) - 1)
-            found[b, slot] = weights[at] if j >= 0 and pairs[at] == i * agents + j else 0.0
+            at = _position_in(pairs, i * agents + j)
+            found[b, slot] = weights[at] if j >= 0 and at >= 0 else 0.0
     return found
 
 
@@ -76,7 +87,7 @@ class Subsystems:
 
     def localise(self, obs: Observation) -> tuple[np.ndarray, np.ndarray]:
         """The indices [B] of the active agents, and all states as float32 [A, M], measured from the origins."""
-        return _localise(obs.active.numpy(), obs.state.numpy(), self.guides.origin)
+        return _localise(obs.arrays.active, obs.arrays.state, self.guides.origin)
 
     def problems(
         self,
@@ -181,7 +192,9 @@ def coast(
 
 @compiled
 def announce(
-    reports: np.ndarray,
+    agent: np.ndarray,
+    arrived: np.ndarray,
+    senders: np.ndarray,
     planned: np.ndarray,
     goals: np.ndarray,
     radius: float,
@@ -191,18 +204,22 @@ def announce(
     paths: np.ndarray,
     last: np.ndarray,
 ) -> None:
-    """Write `planned` paths [Q, H + 1, D] into those `reports` [Q] of a `Prediction`'s `paths` and `last`.
+    """Write the `planned` paths [Q, H + 1, D] of ascending `senders` [Q] into a `Prediction`'s `paths` and `last`, for
+    those reports of an `agent` [R] with which they have `arrived` [R].
 
     Rollout state k is now the plan's state `age + pace·k`. A path stops where it comes within `radius` of its goal
-    [Q, D], is there for `linger` more steps, and goes straight on beyond its end.
+    [A, D], is there for `linger` more steps, and goes straight on beyond its end.
     """
     horizon = planned.shape[1] - 1
-    for q, r in enumerate(reports):
+    for r in range(len(agent)):
+        q = _position_in(senders, agent[r]) if arrived[r] else -1
+        if q < 0:
+            continue
         stop = np.inf
         for k in range(horizon, -1, -1):
             squared = 0.0
             for d in range(planned.shape[2]):
-                squared += (planned[q, k, d] - goals[q, d]) ** 2
+                squared += (planned[q, k, d] - goals[agent[r], d]) ** 2
             stop = k if squared <= radius * radius else stop
         for k in range(horizon + 1):
             at = min(age + pace * k, stop)

@@ -22,9 +22,9 @@ class Cells(NamedTuple):
     position: np.ndarray  # [B, D], as observed
     reach: np.ndarray  # [B], rule 4: m from there, beyond which space may be an unheard agent's
 
-    def of(self, some: np.ndarray | slice) -> "Cells":
-        """Those of some of them."""
-        return Cells(self.beyond_tubes[some], self.bisectors[some], self.position[some], self.reach[some])
+    def of(self, some: np.ndarray) -> "Cells":
+        """Those of some of them, by index."""
+        return Cells(*[part.take(some, 0) for part in self])
 
 
 class Partition:
@@ -34,27 +34,24 @@ class Partition:
         self._task, self._error, self._listener = task, position_error, Listener(task)
         #: Whether the neighbours' tubes are out of date, as the radio is slow or lossy.
         self.guessing = not self._listener.ideal
-        self._nearest = task.graph.type == "nearest"
+        self._nearest = task.graph.type == "nearest" and task.separation and task.keys.shape[1] > 1
+        self._range = task.graph.range if self._nearest and task.graph.range else math.inf
         self._sent: dict[int, np.ndarray] = {}  # all tubes by step, if so
 
     def cells(self, obs: Observation, who: np.ndarray, state: np.ndarray, held: Commitments) -> Cells:
         """Of the agents `who` [B], from all observed states [A, M]."""
         task, heard, radius = self._task, self._listener(obs), self._task.model.radius
-        links, position = heard.links[who] if task.separation else heard.links[who, :0], state[who, : task.model.dim]
-        links[~heard.present[links]] = -1
+        position = np.ascontiguousarray(state.take(who, 0)[:, : task.model.dim])
+        links = heard.present_links(who) if task.separation else heard.links[who, :0]
         theirs = self._guessed(obs.step, heard, held) if self.guessing else (held.tubes, held.age)
-        beyond_tubes, bisectors = np.empty((2, *links.shape, task.model.dim + 1))
-        others, reach = (heard.position, heard.active), np.full(len(who), np.inf)
-
         tubes = held.tubes, held.age, *theirs
-        _beyond_tubes(
-            who, position, links, heard.agent, *others, *tubes, radius, self._error, self.guessing, beyond_tubes
-        )
-        _bisectors(who, position, links, heard.links, *others, radius, self._nearest and not self.guessing, bisectors)
-        if self._nearest and links.size:
-            everyone = links.shape[1] == task.keys.shape[1] - 1
-            _hearing_distance(position, links, heard.position, task.graph.range or math.inf, everyone, reach)
-        return Cells(beyond_tubes, bisectors, position, reach / 2 - radius - 2 * self._error)
+        team, shape = (who, position, links, heard.position, heard.active, radius), (*links.shape, task.model.dim + 1)
+        cells = Cells(np.empty(shape), np.empty(shape), position, np.empty(len(who)))
+        _beyond_tubes(*team, heard.agent, *tubes, self._error, self.guessing, cells.beyond_tubes)
+        _bisectors(*team, heard.links, self._nearest and not self.guessing, cells.bisectors)
+        some_unheard = self._nearest and links.shape[1] < task.keys.shape[1] - 1
+        _reach(position, links, heard.position, radius + 2 * self._error, self._range, some_unheard, cells.reach)
+        return cells
 
     def _guessed(self, step: int, heard: Reports, held: Commitments) -> tuple[np.ndarray, np.ndarray]:
         """The tubes [R, H, D + 1] that came with late reports, carried on at their velocity and wider with age; and
@@ -123,21 +120,21 @@ def _beyond_tubes(
     who: np.ndarray,
     position: np.ndarray,
     links: np.ndarray,
-    agent: np.ndarray,
     there: np.ndarray,
     flying: np.ndarray,
+    radius: float,
+    agent: np.ndarray,
     own_tubes: np.ndarray,
     own_age: np.ndarray,
     tubes: np.ndarray,
     age: np.ndarray,
-    radius: float,
     error: float,
     guessing: bool,
     planes: np.ndarray,
 ) -> None:
     """Rule 2: write the half-spaces 2r beyond each neighbour's old tube, and r beyond halfway to it if that one flies.
 
-    `links` [B, K] index the reports: of which `agent`, where it is, whether it flies, its tube and that tube's age.
+    `links` [B, K] index the reports: where each is, whether it flies, which `agent` it is, its tube and that one's age.
     """
     dim, last = position.shape[1], tubes.shape[1] - 1
     parked = np.empty((1, dim + 1))
@@ -168,10 +165,10 @@ def _bisectors(
     who: np.ndarray,
     position: np.ndarray,
     links: np.ndarray,
-    all_links: np.ndarray,
     there: np.ndarray,
     flying: np.ndarray,
     radius: float,
+    all_links: np.ndarray,
     one_way: bool,
     planes: np.ndarray,
 ) -> None:
@@ -194,15 +191,24 @@ def _bisectors(
 
 
 @compiled
-def _hearing_distance(
-    position: np.ndarray, links: np.ndarray, there: np.ndarray, radio_range: float, everyone: bool, out: np.ndarray
+def _reach(
+    position: np.ndarray,
+    links: np.ndarray,
+    there: np.ndarray,
+    margin: float,
+    graph_range: float,
+    some_unheard: bool,
+    reach: np.ndarray,
 ) -> None:
-    """Write rule 4's R [B], m: that to the k-th neighbour, or with fewer the graph's range; inf if k is `everyone`."""
+    """Rule 4: write R/2 − `margin` [B], m. R is the distance to the k-th neighbour, if k leaves `some_unheard`; or with
+    fewer neighbours, the graph's range.
+    """
     dim = position.shape[1]
     for b in range(len(links)):
-        out[b] = math.inf if everyone else 0.0
+        hears = 0.0 if some_unheard else math.inf
         for r in links[b]:
             if r < 0:
-                out[b] = radio_range
+                hears = graph_range
                 break
-            out[b] = max(out[b], polar(minus(point(there, r, dim), point(position, b, dim), 1.0))[0])
+            hears = max(hears, polar(minus(point(there, r, dim), point(position, b, dim), 1.0))[0])
+        reach[b] = hears / 2 - margin

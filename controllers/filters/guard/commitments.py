@@ -48,9 +48,9 @@ class Commitments:
         backup, wind = self._planner.backup, self._wind[who]
         predicted = self._planner.through_delay(state[who], queue, wind)
         self._lead[who] += self._gain(who, before[who], state[who], -1)
-        lead = self._lead[who] + sum(
-            self._gain(who, predicted[:, k], predicted[:, k + 1], k) for k in range(len(queue))
-        )
+        lead = self._lead[who]
+        for k in range(len(queue)):
+            lead += self._gain(who, predicted[:, k], predicted[:, k + 1], k)
         reference = self._reference_in(who, len(queue))
         return backup.brake(reference, wind) + backup.track(predicted[:, -1], reference, lead)
 

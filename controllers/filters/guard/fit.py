@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.compiling import compiled
-from ....core.vectors import dot, inlined, minus, point
+from ....core.vectors import dot, in_space, inlined, minus, point
 from ....envs import Task
 from ....envs.geometry import distance_and_normal, signed_distance, velocity_of
 from .cells import Cells
@@ -14,7 +14,7 @@ from .references import Planner, Start
 
 _LOOK = 0.8  # s for which a backup must miss a moving obstacle; longer makes vehicles stop in its way
 _GUESS = 0.2  # what an overlap with a guessed tube weighs, against one with an obstacle
-_BALLS = 10_000  # that are tried at once, so that they stay in the cache
+_BALLS = 20_000  # that are tried at once, so that they stay in the cache
 
 
 class Situation(NamedTuple):
@@ -25,9 +25,9 @@ class Situation(NamedTuple):
     layout: np.ndarray  # int [B], whose obstacles they fly among
     time: float  # s
 
-    def of(self, some: np.ndarray | slice) -> "Situation":
-        """That of some of them."""
-        return Situation(self.start.of(some), self.cells.of(some), self.layout[some], self.time)
+    def of(self, some: np.ndarray) -> "Situation":
+        """That of some of them, by index."""
+        return Situation(self.start.of(some), self.cells.of(some), self.layout.take(some, 0), self.time)
 
 
 class Fit:
@@ -41,22 +41,22 @@ class Fit:
         """For controls [B, C, P]: the metres [B, C] by which each fails to fit, as a negative number, or else 0; and
         a score [B, C] that ranks those that fail by all their overlaps.
         """
-        results, size = np.empty((2, *controls.shape[:2])), max(1, _BALLS // (controls.shape[1] * self._planner.ages))
-        for first in range(0, len(controls), size):
-            part = slice(first, first + size)
-            start, cells, layout, time = situation.of(part) if size < len(controls) else situation
-            _, tubes, excess = self._planner.fly(start, controls[part])
-            _judge(tubes, excess, *cells, layout, time, *self._world, results[0, part], results[1, part])
-        return results[0], results[1]
+        if (size := max(1, _BALLS // (controls.shape[1] * self._planner.ages))) < len(controls):
+            parts = np.array_split(np.arange(len(controls)), -(-len(controls) // size))
+            room, score = zip(*(self(situation.of(some), controls[some]) for some in parts), strict=True)
+            return np.concatenate(room), np.concatenate(score)
+        start, cells, layout, time = situation
+        room, score = np.empty(controls.shape[:2]), np.empty(controls.shape[:2])
+        _, tubes, excess = self._planner.fly(start, controls)
+        _judge(tubes, excess, *cells, layout, time, *self._world, room, score)
+        return room, score
 
 
 def keeps_from_unheard(tubes: np.ndarray, cells: Cells) -> np.ndarray:
     """bool [B]: whether tubes [B, H, D + 1] that are only held still obey rules 3 and 4."""
-    room = np.empty(tubes.shape[:2])
+    room, position = np.empty(tubes.shape[:2]), in_space(cells.position)
     for b, tube in enumerate(tubes):
-        _room_in_cell(
-            tube, cells.beyond_tubes[b, :0], cells.bisectors[b], (*cells.position[b], 0.0)[:3], cells.reach[b], room[b]
-        )
+        _room_in_cell(tube, cells.beyond_tubes[b, :0], cells.bisectors[b], tuple(position[b]), cells.reach[b], room[b])
     return ~(room.min(1) < 0)
 
 

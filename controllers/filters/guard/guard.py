@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import logging
+import math
 from dataclasses import dataclass
 from typing import Annotated, ClassVar
 
@@ -16,7 +17,7 @@ from ....core.compiling import compiled
 from ....core.vectors import point
 from ....envs import Model, Observation, Task
 from ....envs.geometry import moves, signed_distance
-from ....envs.task import as_array
+from ....envs.task import on_host
 from ...base import Filter
 from .assumptions import Coverage, WindEstimate, uncertainty
 from .cells import Cells, Partition
@@ -52,7 +53,6 @@ class Guard(Filter):
     movers: bool = True  # with false it stands aside near a moving obstacle, where to stop is not safe
 
     communicates: ClassVar[bool] = True  # each agent sends its tube, and whom it hears
-    _takes_nonfinite = True
     #: Why the theorem does not cover some episode of this task, or "". It is for people, and decides nothing.
     uncovered = ""
 
@@ -104,19 +104,22 @@ class Guard(Filter):
         return obs.copy()
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
-        shape = *obs.active.shape, self.task.model.control_size
-        asked = as_array(control, shape).reshape(-1, shape[2])
+        shape = *obs.arrays.active.shape, self.task.model.control_size
+        asked = on_host(control, shape).numpy().reshape(-1, shape[2])
         self._revoke_overridden()
-        who, misled = obs.active.numpy().ravel().nonzero()[0], self._outside.altered(obs)
+        who, misled = obs.arrays.active.ravel().nonzero()[0], self._outside.altered(obs)
         if not len(who):
             return control
-        chosen, verdict = self._decide(obs, who, asked[who], misled[who])
+        chosen, verdict = self._decide(obs, who, asked.take(who, 0), misled[who])
         self._tally.add(who, verdict)
-        result = np.where(np.isfinite(asked), asked, 0.0)
-        result[who[verdict.interventions]] = chosen[verdict.interventions]
+        result = _merged(asked, who, chosen, verdict.interventions)
         self._history.controls.append(within_limits := self._search.within_limits(result))
         self._outside.note_returned(who, within_limits)
         return torch.from_numpy(result.reshape(shape))
+
+    def _call_correct(self, obs: Observation, control: Tensor) -> Tensor:
+        """The guard answers NaN and infinity itself."""
+        return on_host(self.correct(obs, control), control.shape, "filter")
 
     def note_applied(self, control: Tensor) -> None:
         self._revoke_overridden(control)
@@ -142,19 +145,22 @@ class Guard(Filter):
         chosen, fits = self._search(who, situation, nominal, self._may_change(situation), may_hold)
 
         holds = may_hold & (nonfinite | ~fits)
-        lapses, commits = left_tube | ~(fits | holds), slice(None)
-        if np.count_nonzero(holds):
-            chosen[holds], failed = self._hold(who[holds], situation.cells.of(holds))
-            lapses[holds], commits = lapses[holds] | failed, ~holds
         covered = situation.start.capped & (obs.step >= self._coverage.first_step)
-        held.commit(who[commits], situation.start.of(commits), chosen[commits], (fits & covered)[commits])
+        lapses = left_tube | ~(fits | holds)
+        if np.count_nonzero(holds):
+            some, others = holds.nonzero()[0], (~holds).nonzero()[0]
+            chosen[some], failed = self._hold(who[some], situation.cells.of(some))
+            lapses[some] |= failed
+            held.commit(who[others], situation.start.of(others), chosen[others], (fits & covered)[others])
+        else:
+            held.commit(who, situation.start, chosen, fits & covered)
         doubted = self._outside.doubted(who, misled, holds)
         return chosen, Verdict((chosen != nominal).any(1) | nonfinite, holds, lapses, ~covered | doubted, nonfinite)
 
     def _observe(self, obs: Observation, who: np.ndarray) -> np.ndarray:
         """Learn from the last step. Returns bool [B]: who has left a certified tube."""
         history, wind = self._history, self._wind
-        history.before, history.state = history.state, obs.state.numpy().reshape(len(wind.velocity), -1).copy()
+        history.before, history.state = history.state, obs.arrays.state.reshape(len(wind.velocity), -1).copy()
         if not len(history.before):  # the first tubes, which the neighbours need, only brake
             start = self._start(who)
             self._held.commit(who, start, self._planner.backup.brake(start.states[:, -1].copy(), start.wind), False)
@@ -170,14 +176,14 @@ class Guard(Filter):
         return Situation(self._start(who), cells, layout, obs.step * self.task.dt)
 
     def _start(self, who: np.ndarray) -> Start:
-        wind = self._wind.velocity[who]
-        states = self._planner.through_delay(self._history.state[who], self._history.on_their_way(who), wind)
+        wind = self._wind.velocity.take(who, 0)
+        states = self._planner.through_delay(self._history.state.take(who, 0), self._history.on_their_way(who), wind)
         return Start(states, wind, self._coverage.agents[who])
 
     def _nominal(self, asked: np.ndarray, start: Start) -> tuple[np.ndarray, np.ndarray]:
         """The controls [B, P] within their limits, and bool [B]: whose is not finite, and has become a brake."""
         nominal = self._search.within_limits(asked)
-        nonfinite = ~(np.isfinite(asked) & (abs(nominal) < _ABSURD)).all(1)
+        nonfinite = _nonfinite(asked, nominal)
         if np.count_nonzero(nonfinite):
             brake = self._planner.backup.brake(start.states[:, -1].copy(), start.wind)
             nominal[nonfinite] = self._search.within_limits(brake[nonfinite])
@@ -220,7 +226,30 @@ class _History:
 
     def on_their_way(self, who: np.ndarray) -> list[np.ndarray]:
         """The controls [B, P] that take effect in this step and the next ones."""
-        return [self.controls[k + 1][who] for k in range(self.delay)]
+        return [self.controls[k + 1].take(who, 0) for k in range(self.delay)]
+
+
+@compiled
+def _nonfinite(asked: np.ndarray, limited: np.ndarray) -> np.ndarray:
+    """bool [B], the controls [B, P] that are NaN or infinite, or absurd even within the limits."""
+    found = np.empty(len(asked), np.bool_)
+    for b in range(len(asked)):
+        found[b] = False
+        for p in range(asked.shape[1]):
+            found[b] |= not (math.isfinite(asked[b, p]) and abs(limited[b, p]) < _ABSURD)
+    return found
+
+
+@compiled
+def _merged(asked: np.ndarray, who: np.ndarray, chosen: np.ndarray, changed: np.ndarray) -> np.ndarray:
+    """All controls [A, P]: `chosen` [B, P] where they are `changed` [B], and else as asked, if that is finite."""
+    result = np.empty(asked.shape)
+    for p in range(asked.shape[1]):
+        for a in range(len(asked)):
+            result[a, p] = asked[a, p] if math.isfinite(asked[a, p]) else 0.0
+        for b in range(len(who)):
+            result[who[b], p] = chosen[b, p] if changed[b] else result[who[b], p]
+    return result
 
 
 @compiled

@@ -27,14 +27,14 @@ class Interference:
 
     def altered(self, obs: Observation) -> np.ndarray:
         """bool [A], who is shown something else than what happens. Call it once with each observation."""
-        self._seen += obs.active.numpy().ravel()
+        self._seen += obs.arrays.active.ravel()
         if self._logbook is None:
             return np.zeros(len(self._seen), bool)
         self._lost, self._next_step = self._lost or obs.step != self._next_step, obs.step + 1
         altered = self._logbook.altered_episodes(obs) | self._lost
         if np.count_nonzero(altered) and obs.step and self._entry():
             self._warn("when it is asked" if self._lost else "the observations")
-        return altered.repeat(obs.active.shape[1])
+        return altered.repeat(obs.arrays.active.shape[1])
 
     def doubted(self, who: np.ndarray, misled: np.ndarray, holds: np.ndarray) -> np.ndarray:
         """bool [B]: who is `misled` [B] in this step, or `holds` [B] a tube that it chose when it was."""
@@ -53,7 +53,7 @@ class Interference:
         if self._returned is None:
             return None
         who, returned, entry = self._returned
-        given = entry and entry.controls if self._logbook or reported is None else reported.numpy()
+        given = entry.controls if entry else None if self._logbook or reported is None else reported.numpy()
         if given is None:
             return None
         self._returned = None

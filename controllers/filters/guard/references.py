@@ -1,6 +1,6 @@
 """References and their tubes: the model flown without noise through a backup, and the balls around that path.
 
-A tube is a chain of H balls, one for each age: an array [H, D + 1] of centres and radii, which holds the agent's centre.
+A tube holds an agent's centre. It is a chain of H balls, one for each age: an array [H, D + 1] of centres and radii.
 """
 
 import functools
@@ -32,9 +32,9 @@ class Start(NamedTuple):
     wind: np.ndarray  # [B, D], as estimated
     capped: np.ndarray  # bool [B], who must keep below the speed cap
 
-    def of(self, some: np.ndarray | slice) -> "Start":
-        """That of some of them."""
-        return Start(self.states[some], self.wind[some], self.capped[some])
+    def of(self, some: np.ndarray) -> "Start":
+        """That of some of them, by index."""
+        return Start(*[part.take(some, 0) for part in self])
 
 
 class References(NamedTuple):
@@ -50,6 +50,8 @@ class Planner:
 
     def __init__(self, task: Task, backup: Backup, given: Uncertainty) -> None:
         self.backup, self._dynamics, self._dt, self._windy = backup, dynamics_of(task.model), task.dt, bool(given.wind)
+        ours = isinstance(backup, Stop) and getattr(backup.brake, "__func__", None) is Stop.brake
+        self._law: Law | None = backup.law if ours else None  # type: ignore[attr-defined]
         #: H
         self.ages = given.delay + backup.steps + 3
         #: ε, m
@@ -68,17 +70,16 @@ class Planner:
 
     def through_delay(self, x: np.ndarray, controls: Sequence[np.ndarray], wind: np.ndarray) -> np.ndarray:
         """The states [B, len(controls) + 1, M] from `x` [B, M] on."""
-        states = np.empty((len(x), len(controls) + 1, x.shape[1]))
-        states[:, 0] = x
-        for k, u in enumerate(controls):
-            states[:, k + 1] = self.step(states[:, k], u, wind)
-        return states
+        states = [x]
+        for u in controls:
+            states.append(self.step(states[-1], u, wind))
+        return np.concatenate(states, 1).reshape(len(x), len(states), x.shape[1])
 
     def fly(self, start: Start, controls: np.ndarray) -> References:
         """The backups that follow a start and then each of the controls [B, C, P]."""
         states = np.empty((*controls.shape[:2], self.ages, start.states.shape[2]))
-        if law := self._compilable_law():
-            _flight(self._dynamics, law, self._windy)(start.states, controls, start.wind, self._dt, states)
+        if self._law and "step" in self._dynamics.graphs and not self._dynamics.changed():
+            _flight(self._dynamics, self._law, self._windy)(start.states, controls, start.wind, self._dt, states)
         else:
             self._fly_age_by_age(start, controls, states)
         tubes, excess = np.empty((*states.shape[:3], start.wind.shape[1] + 1)), np.empty(states.shape[:2])
@@ -86,13 +87,8 @@ class Planner:
         _wrap(states, start.wind, start.capped, *shape, self._dt, tubes, excess)
         return References(states, tubes, excess)
 
-    def _compilable_law(self) -> Law | None:
-        """The backup's, unless it is a user's own, or the model has no trace that still holds."""
-        backup, dynamics = self.backup, self._dynamics
-        ours = isinstance(backup, Stop) and getattr(backup.brake, "__func__", None) is Stop.brake
-        return backup.law if ours and "step" in dynamics.graphs and not dynamics.changed() else None  # type: ignore[attr-defined]
-
     def _fly_age_by_age(self, start: Start, controls: np.ndarray, states: np.ndarray) -> None:
+        """For a user's own backup, or a model that has no trace that still holds."""
         known, trials = start.states.shape[1], controls.shape[1]
         states[:, :, :known] = start.states[:, None]
         flat, wind = states.reshape(-1, *states.shape[2:]), start.wind.repeat(trials, 0)

@@ -40,7 +40,7 @@ class Search:
         room, chosen = self._fit(situation, chosen)[0][:, 0], chosen[:, 0]
         fits = room >= 0
         if len(some := (~fits & may_change & (room > -np.inf)).nonzero()[0]):
-            chosen[some], fits[some] = self._by_newton(situation.of(some), chosen[some], room[some])
+            chosen[some], fits[some] = self._by_newton(situation.of(some), chosen.take(some, 0), room[some])
         if len(some := (~fits & may_change).nonzero()[0]):
             chosen[some], fits[some] = self._by_grid(who[some], situation.of(some), chosen[some], may_hold[some])
         self._floor[who[fits]] = -np.inf
@@ -48,26 +48,24 @@ class Search:
 
     def within_limits(self, controls: np.ndarray) -> np.ndarray:
         """Controls [..., P], clipped."""
-        return np.minimum(np.maximum(controls, -self._limits), self._limits)
+        return _clipped(controls.ravel(), self._limits).reshape(controls.shape)
 
     def _admissible(self, start: Start, trials: np.ndarray) -> np.ndarray:
         """The trials within the control limits, and within the speed cap where that holds."""
         trials, speed = self.within_limits(trials), self._planner.speed[start.states.shape[1]]
-        if speed == np.inf:
+        if speed == np.inf or not (capped := np.count_nonzero(start.capped)):
             return trials
         state, flat = start.states[:, -1].repeat(trials.shape[1], 0), trials.reshape(-1, trials.shape[2])
-        governed = self._planner.backup.govern(state, flat, speed).reshape(trials.shape)
-        return np.where(start.capped[:, None, None], self.within_limits(governed), trials)
+        governed = self.within_limits(self._planner.backup.govern(state, flat, speed)).reshape(trials.shape)
+        return governed if capped == len(trials) else np.where(start.capped[:, None, None], governed, trials)
 
     def _by_newton(self, situation: Situation, wanted: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From controls with a negative `room` [B], the nearest with none to spare, or else those; and which fit."""
-        wanted, start = wanted[:, None], situation.start
-        slope = (room[:, None] - self._fit(situation, wanted - self._nudges)[0]) / _NUDGE
-        free = self._admissible(start, wanted + np.sign(slope)[:, None] * self._nudges.diagonal()) != wanted
-        trials = self._admissible(start, wanted + _newton_steps(room, slope, free[:, 0], self._scale))
-        fits = self._fit(situation, trials)[0] >= 0
-        first, found = trials[np.arange(len(trials)), fits.argmax(1)], fits.any(1)
-        return np.where(found[:, None], first, wanted[:, 0]), found
+        trial, start = wanted[:, None], situation.start
+        slope = (room[:, None] - self._fit(situation, trial - self._nudges)[0]) / _NUDGE
+        uphill = self._admissible(start, (wanted + np.sign(slope) * self._nudges.diagonal())[:, None])
+        trials = self._admissible(start, _newton_trials(wanted, room, slope, uphill, self._scale))
+        return wanted, _take_first_fitting(trials, self._fit(situation, trials)[0], wanted)
 
     def _by_grid(
         self, who: np.ndarray, situation: Situation, wanted: np.ndarray, may_hold: np.ndarray
@@ -117,20 +115,44 @@ class Search:
 
 
 @compiled
-def _newton_steps(room: np.ndarray, slope: np.ndarray, free: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Strides [B, C, P] of the least change that takes `room` [B] to 0, by its `slope` [B, P] in control scales.
+def _clipped(controls: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Flat controls within ±limits [P]. A NaN stays one."""
+    clipped = np.empty(len(controls))
+    for p, limit in enumerate(limits):
+        for i in range(p, len(controls), len(limits)):
+            clipped[i] = limit if controls[i] > limit else -limit if controls[i] < -limit else controls[i]
+    return clipped
 
-    Only the `free` [B, P] channels change, as one at its limit cannot help, and none by more than two scales.
+
+@compiled
+def _newton_trials(
+    wanted: np.ndarray, room: np.ndarray, slope: np.ndarray, uphill: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """Strides [B, C, P] from `wanted` along the least change that takes `room` [B] to 0, by its `slope` [B, P].
+
+    A channel that is the same a nudge `uphill` [B, 1, P] is at its limit, and cannot help. None moves by over 2 scales.
     """
-    steps = np.empty((len(room), len(_STRIDES), len(scale)))
+    trials = np.empty((len(room), len(_STRIDES), len(scale)))
     for b in range(len(room)):
         squared, steepest = 0.0, 0.0
         for p in range(len(scale)):
-            slope[b, p] = slope[b, p] if free[b, p] and abs(slope[b, p]) < np.inf else 0.0
+            slope[b, p] = slope[b, p] if uphill[b, 0, p] != wanted[b, p] and abs(slope[b, p]) < np.inf else 0.0
             squared, steepest = squared + slope[b, p] ** 2, max(steepest, abs(slope[b, p]))
         length = -max(room[b], -1e6) / max(squared, 1e-30)
         length *= 2 / max(steepest * length, 2.0)
         for c in range(len(_STRIDES)):
             for p in range(len(scale)):
-                steps[b, c, p] = _STRIDES[c] * slope[b, p] * scale[p] * length
-    return steps
+                trials[b, c, p] = wanted[b, p] + _STRIDES[c] * slope[b, p] * scale[p] * length
+    return trials
+
+
+@compiled
+def _take_first_fitting(trials: np.ndarray, room: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Write each agent's first trial with `room` [B, C] into `chosen` [B, P]. Returns bool [B]: who has one."""
+    found = np.empty(len(room), np.bool_)
+    for b in range(len(room)):
+        found[b] = False
+        for c in range(room.shape[1]):
+            for p in range(chosen.shape[1] if room[b, c] >= 0 and not found[b] else 0):
+                chosen[b, p], found[b] = trials[b, c, p], True
+    return found

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,12 @@ from .....envs.models.dynamics import Dynamics
 from ....routing.guides import FieldTable
 from ...cost_graphs import CostGraphs
 from ...problem import ObstacleTable, Problem, Settings, Solution
-from ...traced_costs import NEIGHBOURS, OTHER, STANDING, TracedCosts
+from ...traced_costs import TracedCosts
 from ..generated import Inputs
-from .kernel import BLOCK, ROW, follow_kernel, rollout_kernel, vector_width
+from .kernel import BLOCK, ROW, follow_kernel, sampling_kernel, vetting_kernel
 
-_NO_VALUES, _NOT_GIVEN = np.zeros((0, 0), np.float32), np.zeros((0, 0, 0), np.float32)
-_FEW = 4  # the width of a vector of given plans
+_NO_VALUES = np.zeros((0, 0), np.float32)
+_A_PLAN = 16  # samples, that take as long as vetting one plan
 _WORTH_A_THREAD = 10_000  # sample-steps
 
 
@@ -32,17 +32,19 @@ class FusedBackend:
         self, task: Task, dynamics: Dynamics, costs: CostGraphs, table: ObstacleTable, fields: FieldTable
     ) -> None:
         self.dynamics, self.table, self.fields = dynamics, table, fields
-        self._task, self._costs, self._traced = task, costs, dict[int, TracedCosts]()
+        self._task, self._costs = task, costs
         self._limits = np.array(dynamics.model.limits, np.float32)
-        self._scratch: dict[tuple[int, ...], list[tuple[np.ndarray, ...]]] = {}
+        #: By the kind and the sizes of a call: its kernel, and each thread's scratch.
+        self._bound: dict[tuple, tuple[Compiled, list[tuple[np.ndarray, ...]]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_traced": {}, "_scratch": {}}
+        return vars(self) | {"_bound": {}}
 
     def solve(self, settings: Settings, problem: Problem) -> Solution:
         """The weighted mean of each problem's noise."""
-        shift, log_desirability = _merge(self._run(settings, problem, _NO_VALUES), settings.samples)
-        return Solution(shift.reshape(problem.plan.shape), log_desirability)
+        solution = Solution(np.empty(problem.plan.shape, np.float32), np.empty(len(problem.plan)))
+        _merge(self._sums(settings, problem, _NO_VALUES), settings.samples, *solution)
+        return solution
 
     def resident(self, problem: Problem, *arrays: np.ndarray) -> tuple[Problem, Sequence[np.ndarray]]:
         """As `TorchBackend.resident`. The kernel reads the host's arrays, so nothing moves."""
@@ -51,47 +53,45 @@ class FusedBackend:
     def path_values(self, settings: Settings, problem: Problem) -> np.ndarray:
         """S̃ of every sample [B, S]."""
         values = np.empty((len(problem.state), settings.samples), np.float32)
-        self._run(settings, problem, values)
+        self._sums(settings, problem, values)
         return values
 
     def cheapest(self, settings: Settings, problem: Problem, plans: Sequence[np.ndarray]) -> np.ndarray:
-        """For each problem, the one of these plans [B, K, P] that costs least without noise."""
-        given, cost = np.array(plans), np.empty((len(problem.state), len(plans)), np.float32)
-        alone = problem._replace(sampled=np.full(problem.sampled.shape, -1), sigma=np.ones_like(problem.sigma))
-        self._run(
-            settings._replace(samples=len(plans), count_density=False),
-            alone._replace(plan=np.zeros_like(given[0])),
-            cost,
-            given.reshape(len(given), len(cost), -1),
-        )
-        return given[cost.argmin(1), np.arange(len(cost))]
+        """For each problem, the one of up to `BLOCK` plans [B, K, P] that costs least without noise."""
+        cheapest = np.empty(plans[0].shape, np.float32)
+        self._run(vetting_kernel, settings, problem, _A_PLAN * len(plans), np.array(plans), cheapest)
+        return cheapest
 
     def follow(self, settings: Settings, state: np.ndarray, plan: np.ndarray, layout: np.ndarray) -> np.ndarray:
         """The positions [B, H + 1, D] that plans [B, K, P] lead to from states [B, M], without noise."""
         paths = np.empty((len(state), settings.horizon + 1, self.dynamics.model.dim), np.float32)
-        _follow(self.dynamics)(settings.hold, settings.dt, self._limits, state, plan, self.table.origin[layout], paths)
+        _follow(self.dynamics)(
+            settings.hold, settings.dt, self._limits, state, plan, self.table.origin.take(layout, 0), paths
+        )
         return paths
 
-    def _run(
-        self, settings: Settings, problem: Problem, values: np.ndarray, given: np.ndarray = _NOT_GIVEN
-    ) -> np.ndarray:
-        count, neighbours = problem.members.shape
-        sums = np.empty((count, -(-settings.samples // BLOCK), problem.sigma.size + 2), np.float32)
-        inputs = Inputs(settings, self.table, problem, self.fields.grids, self.fields.addresses, self._limits).flatten()
-        sizes = problem.sigma.size, settings.horizon, neighbours, _any_sampled(problem.sampled)
-        if neighbours not in self._traced:
-            self._traced[neighbours] = self._costs.for_scene(self._task, self.table, neighbours)
-        kernel, ignores = _kernel(self.dynamics, self._traced[neighbours], _FEW if given.size else vector_width())
-        crew = min(threads.limit, 1 + count * max(settings.samples, 48) * settings.horizon // _WORTH_A_THREAD)
-        if (crew, *sizes) not in self._scratch:
-            self._scratch[crew, *sizes] = [self._room(*sizes) for _ in range(crew)]
-        rooms = self._scratch[crew, *sizes]
-        first = kernel.arguments(*inputs, ignores, np.zeros(1, np.int64), sums, values, given, *rooms[0])
-        side_by_side(kernel, [first[: -len(room)] + room for room in rooms])
+    def _sums(self, settings: Settings, problem: Problem, values: np.ndarray) -> np.ndarray:
+        sums = np.empty((len(problem.state), -(-settings.samples // BLOCK), problem.sigma.size + 2), np.float32)
+        self._run(sampling_kernel, settings, problem, settings.samples, sums, values)
         return sums
 
+    def _run(
+        self, kind: Callable[..., Compiled], settings: Settings, problem: Problem, samples: int, *own: Any
+    ) -> None:
+        """Call a kernel with its `own` arguments, on as many threads as so many samples of each problem are worth."""
+        count, neighbours = problem.members.shape
+        team = min(threads.limit, 1 + count * samples * settings.horizon // _WORTH_A_THREAD)
+        key = kind, team, problem.sigma.size, settings.horizon, neighbours, _any_sampled(problem.sampled)
+        if key not in self._bound:
+            costs = self._costs.for_scene(self._task, self.table, neighbours)
+            self._bound[key] = _compiled(kind, self.dynamics, costs), [self._room(*key[2:]) for _ in range(team)]
+        kernel, rooms = self._bound[key]
+        inputs = Inputs(settings, self.table, problem, self.fields.grids, self.fields.addresses, self._limits)
+        shared = kernel.arguments(*inputs.flatten(), np.zeros(1, np.int64), *own, *rooms[0])[: -len(rooms[0])]
+        side_by_side(kernel, [shared + room for room in rooms])
+
     def _room(self, rows: int, horizon: int, neighbours: int, sampled: bool) -> tuple[np.ndarray, ...]:
-        """One thread's scratch, as `rollout_kernel` takes it."""
+        """One thread's scratch, as a kernel takes it."""
         dim = self.dynamics.model.dim
         movers = np.zeros((self.table.rows.shape[1] + neighbours, 3 * dim + 1), np.float32)
         return (
@@ -102,11 +102,9 @@ class FusedBackend:
         )
 
 
-@functools.lru_cache(64)
-def _kernel(dynamics: Dynamics, costs: TracedCosts, width: int) -> tuple[Compiled, np.ndarray]:
-    return rollout_kernel(dynamics, costs, width), np.array(
-        [costs.ignores(name) for name in (STANDING, OTHER, NEIGHBOURS)], np.int64
-    )
+@functools.lru_cache(128)
+def _compiled(kind: Callable[..., Compiled], dynamics: Dynamics, costs: TracedCosts) -> Compiled:
+    return kind(dynamics, costs)
 
 
 _follow = functools.lru_cache(64)(follow_kernel)
@@ -121,21 +119,21 @@ def _rows(*shape: int) -> np.ndarray:
 
 
 @compiled(error_model="numpy")
-def _merge(sums: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean noise [B, K·P] and log Z [B] from each block's sums [B, blocks, K·P + 2]."""
-    shift, log_z = np.empty((len(sums), sums.shape[2] - 2), np.float32), np.empty(len(sums))
-    merged = np.empty(sums.shape[2] - 1)
+def _merge(sums: np.ndarray, samples: int, shift: np.ndarray, log_z: np.ndarray) -> None:
+    """Write the mean noise [B, K, P] and log Z [B] from each block's sums [B, blocks, K·P + 2]."""
+    merged, controls = np.empty(sums.shape[2] - 1), shift.shape[2]
     for b in range(len(sums)):
-        best, merged[:] = np.float64(sums[b, :, -1].min()), 0.0
+        best = math.inf
+        for block in range(sums.shape[1]):
+            best = min(best, sums[b, block, -1])
+        merged.fill(0.0)
         for block in range(sums.shape[1]):
             weight = math.exp(best - sums[b, block, -1])
             for r in range(len(merged)):
                 merged[r] += sums[b, block, r] * weight
-        total = merged[-1]
         for r in range(len(merged) - 1):
-            shift[b, r] = merged[r] / total
-        log_z[b] = math.log(total / samples) - best
-    return shift, log_z
+            shift[b, r // controls, r % controls] = merged[r] / merged[-1]
+        log_z[b] = math.log(merged[-1] / samples) - best
 
 
 @compiled

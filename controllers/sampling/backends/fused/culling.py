@@ -7,11 +7,13 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from .....core.compiler.graph import parameter
 from .....core.compiler.llvm import Array, Function
 from .....core.compiler.program import Value
+from .....core.compiler.rows import reader
 from ...geometry import Point, squared
 from ...problem import H_FAR, LISTED
-from ...traced_costs import TracedCosts
+from ...traced_costs import NEIGHBOURS, OTHER, STANDING, TracedCosts
 from ..generated import Inputs, Mover, StepCost
 
 
@@ -19,15 +21,14 @@ class CulledStepCost(StepCost):
     """Its loops run over short lists, which `cull` writes once for all the vectors of a block.
 
     Args:
-        ignores: 1 or 0 [3], `TracedCosts.ignores` of the standing constraints, the others, and the neighbours.
         movers: room for the list of movers [C, 3D + 1].
         slots: room for two lists of neighbours [2, J].
     """
 
-    def __init__(
-        self, f: Function, inputs: Inputs, costs: TracedCosts, b: Value, ignores: Array, movers: Array, slots: Array
-    ) -> None:
+    def __init__(self, f: Function, inputs: Inputs, costs: TracedCosts, b: Value, movers: Array, slots: Array) -> None:
         super().__init__(f, inputs, costs, b, wide=True)
+        # As data, so that a cost's parameters, on which the proofs depend, do not change the code.
+        ignores = f.evaluate([parameter(costs.ignores(name)) for name in (STANDING, OTHER, NEIGHBOURS)], reader({}))
         far = H_FAR / self.scale
         self._far = [far.where(ignores[i] > 0, math.inf) for i in range(2)]
         self._movers, self._slots, self._listed = movers, slots, f.scratch(LISTED, dtype="int64")
