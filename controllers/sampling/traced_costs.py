@@ -5,6 +5,7 @@ code serves any number of obstacles and neighbours.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -107,21 +108,45 @@ class TracedCosts:
         neutral = all(math.isclose(end, _NEUTRAL[node.data[1]], abs_tol=1e-15) for node, ends in found for end in ends)
         return neutral and not (name == STANDING and self.first.own)
 
+    @functools.cached_property
+    def simple_folds(self) -> list[Node]:
+        """The float32 folds of `running` whose items share no work on a sample, so that each can have its own pass."""
+
+        def shared(node: Node) -> bool:
+            varies = {name.partition(".")[0] for name in inputs_of([node])} & {"state", "goal_distance", "h_before"}
+            return not node.elements and bool(varies) and not (node.op == "input" and varies == {"state"})
+
+        nodes = ordered(self.results(self.first)) if self.later is self.first else []
+        real = [node for node in nodes if node.op == "fold" and not (node.boolean or node.double)]
+        return [node for node in real if not any(part.op == "fold" or shared(part) for part in ordered(node.args))]
+
+    def results(self, stage: Stage) -> list[Node]:
+        """Each term's q, followed by `Step.h` if any term will read it a step later."""
+        return [*stage.rates, *[_LEAST] * ("h_before" in self.reads)]
+
     def running(
-        self, program: Program, first: Value, read: Reader, loops: Mapping[str, Loop], memory: Any, wide: bool
+        self,
+        program: Program,
+        first: Value,
+        read: Reader,
+        loops: Mapping[str, Loop],
+        memory: Any,
+        wide: bool,
+        folded: Mapping[Node, Value] | None = None,
     ) -> list[Value]:
-        """Write the code of each term's q, followed by `Step.h` if any term will read it a step later.
+        """Write the code of `results`.
 
         Args:
             first: whether this is the first step that is charged.
             loops: over each list. That over the standing constraints also tells an item's `index`.
             memory: the sample's numbers, by index, which are read and written.
+            folded: the values of any `simple_folds` that are known.
         """
         read, loops = self._with_memory(read, loops, memory)
 
         def write(stage: Stage) -> list[Value]:
-            results = [*stage.rates, *[_LEAST] * ("h_before" in self.reads)]
-            values = program.evaluate([*results, *stage.shared], read, loops, wide)
+            results = self.results(stage)
+            values = program.evaluate([*results, *stage.shared], read, loops, wide, folded)
 
             def carry(item: Reader) -> None:
                 either = lambda key: item(key[4:]) if key.startswith("own:") else read(key)  # noqa: E731

@@ -17,7 +17,8 @@ Reader = Callable[[str], Any]
 #: Writes a loop over a list, and inside it calls its argument with the reader of the item at hand.
 Loop = Callable[[Callable[[Reader], None]], None]
 
-_EMPTY = {"add": 0.0, "mul": 1.0, "min": math.inf, "max": -math.inf, "and": True, "or": False}
+#: A fold over no items.
+EMPTY = {"add": 0.0, "mul": 1.0, "min": math.inf, "max": -math.inf, "and": True, "or": False}
 _RANK = ("bool", "int32", "int64", "float32", "float64")
 
 
@@ -145,14 +146,19 @@ class Program(ABC):
         return [result.get() for result in results] if many else results[0].get()
 
     def evaluate(
-        self, outputs: Sequence[Node], read: Reader, loops: Mapping[str, Loop] | None = None, wide: bool = False
+        self,
+        outputs: Sequence[Node],
+        read: Reader,
+        loops: Mapping[str, Loop] | None = None,
+        wide: bool = False,
+        folded: Mapping[Node, Value] | None = None,
     ) -> list[Value]:
         """Write the code of a graph. Folds over one list that do not need each other share a loop.
 
-        `wide` says whether what is folded may be.
+        `wide` says whether what is folded may be. `folded` holds the folds that `fold_item` has already worked out.
         """
-        nodes, known, depth = ordered(outputs), dict[Node, Value](), dict[Node, int]()
-        care = _Care.of(nodes)
+        known, care = dict(folded or {}), _Care.of(ordered(outputs))
+        nodes, depth = ordered(outputs, skip=known.__contains__), dict.fromkeys(known, 0)
         for node in nodes:
             depth[node] = max((depth[arg] for arg in node.args), default=0) + (node.op == "fold")
         for level in range(max(depth.values(), default=0) + 1):
@@ -163,8 +169,15 @@ class Program(ABC):
             self._write((node for node in ready if node.op != "fold"), read, known, care)
         return [known[node].real() if node.double else known[node] for node in outputs]
 
+    def fold_item(self, totals: Mapping[Node, Value], read: Reader, item: Reader, graph: Sequence[Node]) -> list[Value]:
+        """Write the code that takes one item into the totals of some folds of a `graph`, which hold no other fold."""
+        nodes, known, care = ordered(node.args[0] for node in totals), dict[Node, Value](), _Care.of(ordered(graph))
+        self._write((node for node in nodes if not node.elements), read, known, care)
+        self._write((node for node in nodes if node.elements), item, known, care)
+        return [self.apply(node.data[1], total, known[node.args[0]]) for node, total in totals.items()]
+
     def _fold(self, folds: list[Node], loop: Loop, known: dict[Node, Value], wide: bool, care: "_Care") -> None:
-        totals = [self.variable(_EMPTY[node.data[1]], self._dtype(node), wide) for node in folds]
+        totals = [self.variable(EMPTY[node.data[1]], self._dtype(node), wide) for node in folds]
 
         def item(read: Reader) -> None:
             inner = ChainMap({}, known)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ....controllers import PathIntegral
-from ....controllers.sampling.backends.fused.kernel import BLOCK, vector_width
+from ....controllers.sampling.backends.fused.kernel import BLOCK
 from ....controllers.sampling.geometry import between
 from ....controllers.sampling.problem import H_FAR
 from ....core import threads
@@ -95,7 +95,7 @@ class Workload:
 
 @functools.cache
 def _bare() -> Compiled:
-    f = Function("float32", vector_width())
+    f = Function("float32", 16)
     start, constants, discs, sigma, (dt,), (floor,), noise, cost = (
         f.argument("float32", *shape)
         for shape in ([None, 4], [None, 9], [None, 3], [2], [1], [1], [None, None, None, 2, BLOCK], [None, None, BLOCK])

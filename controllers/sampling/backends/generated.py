@@ -6,11 +6,11 @@ import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from ....core.compiler.elementary import cos_sin_of_turns, log_of_normal
-from ....core.compiler.program import Reader, Value
+from ....core.compiler.graph import Node
+from ....core.compiler.program import EMPTY, Loop, Reader, Value
 from ....core.compiler.rows import reader
 from ....envs import Model
 from ....envs.models.dynamics import Dynamics
@@ -22,8 +22,8 @@ from ..traced_costs import NEIGHBOURS, OTHER, STANDING, TracedCosts
 
 #: What a sample carries from one step to the next, by index. The cost terms' own memory follows.
 COST, FLYING, NEAREST, LEAST, CARRIED = range(5)
-#: What one pass over the samples leaves for the next, by index. A cell's fractions take D places.
-_DISTANCE, _TO_UNLISTED, _NODE, _OUTSIDE, _SLACK, _FRACTIONS, SPARE = *range(6), 8
+#: What one pass over the samples leaves for the next, by index. A cell's fractions take D places, and folds the rest.
+_DISTANCE, _TO_UNLISTED, _NODE, _OUTSIDE, _SLACK, _LENGTH, _INVERSE, _FRACTIONS, _FOLDS, SPARE = *range(8), 10, 16
 
 
 class Inputs(NamedTuple):
@@ -38,8 +38,8 @@ class Inputs(NamedTuple):
     precise: Any = None  # the settings in float64
 
     @classmethod
-    def declare(cls, f: Any, model: Model) -> "Inputs":
-        """Make them a function's next arguments, in the order of `flatten`."""
+    def declare(cls, f: Any, model: Model, swept: bool | None = None) -> "Inputs":
+        """Make them a function's next arguments, in the order of `flatten`. The code may be for one `swept` only."""
         dim, size, controls, any_ = model.dim, model.state_size, model.control_size, None
         real, whole = (functools.partial(f.argument, dtype) for dtype in ("float32", "int64"))
         numbers = f.argument("float64", len(Settings._fields))
@@ -77,6 +77,8 @@ class Inputs(NamedTuple):
         settings = Settings(
             *(read[kind](x) for kind, x in zip(Settings.__annotations__.values(), numbers, strict=True))
         )
+        if swept is not None:
+            settings = settings._replace(swept=f.convert(swept, "bool", False))
         return cls(settings, table, problem, *rest, Settings(*numbers))
 
     def flatten(self) -> tuple[Any, ...]:
@@ -106,6 +108,8 @@ class Sample(NamedTuple):
 
 #: Opens a pass over the samples.
 Samples = Callable[[], AbstractContextManager[Sample]]
+#: Writes what is done with a sample and one item of a list.
+Body = Callable[[Sample, Reader], None]
 
 
 def uniform_pair(bits: Value) -> tuple[Value, Value]:
@@ -150,6 +154,7 @@ class StepCost:
         self.scale = 1 / (self.settings.length_unit * self.settings.length_unit)
         #: Whether any term reads the constraints that are not listed standing obstacles.
         self.measures = bool(costs.folds_over(OTHER))
+        self._loops = {STANDING: self._standing, OTHER: self._other, NEIGHBOURS: self._neighbours}
 
     @contextlib.contextmanager
     def each_standing(self) -> Iterator[Value]:
@@ -203,41 +208,63 @@ class StepCost:
 
     def charge(self, k: Value, samples: Samples) -> None:
         """Add this state's cost to each sample's. Short passes keep a processor busier than one long one."""
+        f, swept, last = self.f, self.settings.swept, k.eq(self.settings.horizon)
         self._read_fields(k, samples)
+        with f.when(swept & ((self.standing > 0) | self.may_arrive())), samples() as sample:
+            sample.spare[_LENGTH], sample.spare[_INVERSE] = Segment.of(sample.was, sample.state[: self.dim])
+        with f.when(self.may_arrive() & ~swept), samples() as sample:
+            self._land(sample, between(sample.state[: self.dim], self.goal))
+        with f.when(swept | ~last):
+            self._charge_running(k, samples)
+        with f.when(self.may_arrive() & swept), samples() as sample:
+            ends = (between(end, self.goal) for end in (sample.was, sample.state[: self.dim]))
+            self._land(sample, _segment(sample).sweep(*ends))
+        with f.when(last), samples() as sample:
+            _add(sample.carried, self.costs.terminal(f, *self._arguments(k, sample)), 1.0)
+
+    def _land(self, sample: Sample, to_goal: Value) -> None:
+        """A sample flies no more if this squared distance is within its goal. A choice would be a slow masked store."""
+        flies_on = to_goal > _square(self.settings.goal_radius)
+        sample.carried[FLYING] = sample.carried[FLYING].minimum(flies_on.real())
+
+    def _charge_running(self, k: Value, samples: Samples) -> None:
+        f, settings, costs = self.f, self.settings, self.costs
+        places = dict(zip(costs.simple_folds, range(_FOLDS, SPARE), strict=False))
         with samples() as sample:
-            self._charge(k, sample)
-
-    def _charge(self, k: Value, sample: Sample) -> None:
-        f, settings, costs, (was, state, carried, spare, _) = self.f, self.settings, self.costs, sample
-        swept, initial, now = settings.swept, k.eq(0), state[: self.dim]
-        to_goal, radius = between(now, self.goal), _square(settings.goal_radius)
-        at = SimpleNamespace(k=k, was=was, now=now, sampled=sample.sampled, nearest=lambda: spare[_TO_UNLISTED])
-        at.segment = Segment(*f.choose(swept, lambda: list(Segment.of(was, now)), lambda: [0.0, 0.0]))
-        distance = f.choose(self.guide >= 0, lambda: spare[_DISTANCE], to_goal.sqrt)
-
-        inputs = {"state": state, "goal": self.goal, "origin": self.origin, "weights": self.weights}
-        inputs |= {"goal_distance": distance, "initial": initial, "h_before": carried[LEAST]}
-        read = reader(inputs | {f"settings:{name}": value for name, value in self.inputs.precise._asdict().items()})
-        loops = {STANDING: self._standing, OTHER: self._other, NEIGHBOURS: self._neighbours}
-        arguments = (
-            read,
-            {name: functools.partial(loop, at) for name, loop in loops.items()},
-            _Memory(carried),
-            self.wide,
-        )
-
-        with f.when(self.may_arrive() & ~swept):
-            carried[FLYING] = carried[FLYING].where(to_goal > radius, 0.0)
-        with f.when(swept | (k < settings.horizon)):
-            values = costs.running(f, k <= swept.to("int64"), *arguments)
+            for node, place in places.items():
+                sample.spare[place] = EMPTY[node.data[1]]
+        for name in self._loops:
+            if over_it := {node: place for node, place in places.items() if node.data[0] == name}:
+                self._loops[name](k, samples, functools.partial(self._fold_item, k, over_it))
+        with samples() as sample:
+            folded = {node: sample.spare[place] for node, place in places.items()}
+            values = costs.running(f, k <= settings.swept.to("int64"), *self._arguments(k, sample), folded)
             if "h_before" in costs.reads:
-                carried[LEAST] = values.pop()
-            with f.when(~(swept & initial)):
-                _add(carried, [self.weights[3], *values], settings.dt / settings.time_unit)
-        with f.when(self.may_arrive() & swept):
-            carried[FLYING] = carried[FLYING].where(at.segment.sweep(between(was, self.goal), to_goal) > radius, 0.0)
-        with f.when(k.eq(settings.horizon)):
-            _add(carried, costs.terminal(f, *arguments), 1.0)
+                sample.carried[LEAST] = values.pop()
+            with f.when(~(settings.swept & k.eq(0))):
+                _add(sample.carried, [self.weights[3], *values], settings.dt / settings.time_unit)
+
+    def _fold_item(self, k: Value, places: dict[Node, int], sample: Sample, item: Reader) -> None:
+        totals = {node: sample.spare[place] for node, place in places.items()}
+        values = self.f.fold_item(totals, self._reader(k, sample), item, self.costs.results(self.costs.first))
+        for place, value in zip(places.values(), values, strict=True):
+            sample.spare[place] = value
+
+    def _reader(self, k: Value, sample: Sample, **more: Value) -> Reader:
+        inputs = {"state": sample.state, "goal": self.goal, "origin": self.origin, "weights": self.weights}
+        settings = {f"settings:{name}": value for name, value in self.inputs.precise._asdict().items()}
+        return reader(inputs | settings | {"initial": k.eq(0)} | more)
+
+    def _arguments(self, k: Value, sample: Sample) -> tuple[Reader, dict[str, Loop], "_Memory", bool]:
+        """What `TracedCosts` needs to write a whole graph within one pass."""
+
+        def within_pass(loop: Callable[[Value, Samples, Body], None]) -> Loop:
+            return lambda body: loop(k, lambda: contextlib.nullcontext(sample), lambda _, item: body(item))
+
+        straight = between(sample.state[: self.dim], self.goal).sqrt
+        distance = self.f.choose(self.guide >= 0, lambda: sample.spare[_DISTANCE], straight)
+        read = self._reader(k, sample, goal_distance=distance, h_before=sample.carried[LEAST])
+        return read, {name: within_pass(loop) for name, loop in self._loops.items()}, _Memory(sample.carried), self.wide
 
     def _read_fields(self, k: Value, samples: Samples) -> None:
         """Leave the distance to go if there is a guide, and the squared distance to any unlisted obstacles."""
@@ -258,7 +285,9 @@ class StepCost:
                 for a, fraction in enumerate(cell.fractions):
                     sample.spare[_FRACTIONS + a] = fraction
                 with f.when(leaves | unlisted):
-                    sample.spare[_OUTSIDE], sample.spare[_SLACK] = cell.outside, cell.slack
+                    sample.spare[_OUTSIDE] = cell.outside
+                with f.when(unlisted):
+                    sample.spare[_SLACK] = cell.slack
             located.set(grid[-1])
             strides = list(itertools.accumulate((n.to("int64") for n in grid[-2:dim:-1]), operator.mul))[::-1]
             rows = [sum(itertools.compress(strides, corner)) for corner in itertools.product((0, 1), repeat=dim - 1)]
@@ -276,61 +305,71 @@ class StepCost:
             inside = cell.interpolate(corners)
             sample.spare[_DISTANCE] = f.choose(leaves, lambda: cell.to_goal(corners), lambda: inside)
 
-    def _either_shape(self, half: Point, measure: Callable[[Point | None], Any]) -> Any:
-        return self.f.choose(half[0].eq(0), lambda: measure(None), lambda: measure(half))
+    def _either_shape(self, half: Point) -> Iterator[Point | None]:
+        """Writes what follows twice: for a sphere, which has no `half` extents, and for a box."""
+        with self.f.when(half[0].eq(0)):
+            yield None
+        with self.f.when(~half[0].eq(0)):
+            yield half
 
     def _h(self, distance: Value, reach: Value) -> Value:
         return distance * self.scale - reach * self.scale
 
-    def _standing(self, at: Any, body: Callable[[Reader], None]) -> None:
-        f, dim = self.f, self.dim
+    def _standing(self, k: Value, samples: Samples, body: Body) -> None:
+        dim = self.dim
         with self.each_standing() as o:
             row = list(self.table.rows[self.layout, o])
-            center, half, reach = row[:dim], row[dim : 2 * dim], _square(row[-1] + self.settings.reach)
+            center, extents, reach = row[:dim], row[dim : 2 * dim], _square(row[-1] + self.settings.reach)
+            facts = {"real": 1.0, "anchors": [self.problem.anchors[self.b, which, o] for which in range(2)], "index": o}
+            for half in self._either_shape(extents):
+                with samples() as sample:
+                    was, now = sample.was, sample.state[:dim]
+                    first, last = (to_box(point, center, half) for point in (was, now))
+                    start, rate = at_start(self.settings, first, last, between(now, was), reach)
+                    along = _segment(sample).sweep(first, last) if half else _segment(sample).past(was, now, center)
+                    h = self._h(along.where(self.settings.swept, last), reach)
+                    body(sample, reader({"h": h, "h_start": start, "h_rate": rate, **facts}))
 
-            def along(half: Point | None) -> Value:
-                def swept() -> Value:
-                    if half is None:
-                        return at.segment.past(at.was, at.now, center)
-                    return at.segment.sweep(to_box(at.was, center, half), to_box(at.now, center, half))
+    def _other(self, k: Value, samples: Samples, body: Body) -> None:
+        f, dim, swept, reach = self.f, self.dim, self.settings.swept, _square(self.settings.reach)
 
-                return f.choose(self.settings.swept, swept, lambda: to_box(at.now, center, half))
+        def give(sample: Sample, distance: Value, reach: Value) -> None:
+            body(sample, reader({"h": self._h(distance, reach), "real": 1.0}))
 
-            first, last = (to_box(point, center, half) for point in (at.was, at.now))
-            start, rate = at_start(self.settings, first, last, between(at.now, at.was), reach)
-            anchors = [self.problem.anchors[self.b, which, o] for which in range(2)]
-            h = self._h(self._either_shape(half, along), reach)
-            body(reader({"h": h, "real": 1.0, "h_start": start, "h_rate": rate, "anchors": anchors, "index": o}))
+        def past(sample: Sample, start: Point, end: Point, half: Point | None) -> Value:
+            now = sample.state[:dim]
+            return passing(sample.was, now, start, end, half).where(swept, to_box(now, end, half))
 
-    def _other(self, at: Any, body: Callable[[Reader], None]) -> None:
-        f, swept, reach = self.f, self.settings.swept, _square(self.settings.reach)
+        def give_mover(mover: Mover) -> None:
+            for half in self._either_shape(mover.half):
+                with samples() as sample:
+                    give(sample, past(sample, mover.start, mover.end, half), mover.reach)
 
-        def give(distance: Value, reach: Value) -> None:
-            body(reader({"h": self._h(distance, reach), "real": 1.0}))
+        with f.when(self.nearest >= 0), samples() as sample:
+            give(sample, sample.spare[_TO_UNLISTED], reach)
+        with f.when(self.near_walls()), samples() as sample:
+            last = to_walls(sample.state[:dim], *self.walls)
+            give(sample, to_walls(sample.was, *self.walls).minimum(last).where(swept, last), reach)
+        self.each_mover(k, give_mover)
+        with self.each_sampled(k) as j, samples() as sample:
+            start, end = sample.sampled(j, (k - 1).maximum(0)), sample.sampled(j, k)
+            give(sample, past(sample, start, end, None), _square(self.problem.apart[self.b, j]))
 
-        def past(start: Point, end: Point, half: Point | None) -> Value:
-            return f.choose(swept, lambda: passing(at.was, at.now, start, end, half), lambda: to_box(at.now, end, half))
-
-        with f.when(self.nearest >= 0):
-            give(at.nearest(), reach)
-        with f.when(self.near_walls()):
-            last = to_walls(at.now, *self.walls)
-            give(f.choose(swept, lambda: to_walls(at.was, *self.walls).minimum(last), lambda: last), reach)
-        self.each_mover(
-            at.k, lambda m: give(self._either_shape(m.half, functools.partial(past, m.start, m.end)), m.reach)
-        )
-        with self.each_sampled(at.k) as j:
-            start, end = at.sampled(j, (at.k - 1).maximum(0)), at.sampled(j, at.k)
-            give(past(start, end, None), _square(self.problem.apart[self.b, j]))
-
-    def _neighbours(self, at: Any, body: Callable[[Reader], None]) -> None:
+    def _neighbours(self, k: Value, samples: Samples, body: Body) -> None:
         problem, b = self.problem, self.b
         with self.each_neighbour() as j:
             member = problem.members[b, j]
             row = member.where(member >= 0, problem.goals.shape[0] - 1)  # as an index of -1 reads in torch
-            paths = (lambda: list(at.sampled(j, at.k))), (lambda: list(problem.paths[row, at.k]))
             facts = {"goal": list(problem.goals[row]), "real": member >= 0, "cohesion": problem.cohesion[b, j]}
-            body(reader({"position": self.f.choose(problem.sampled[b, j] >= 0, *paths), **facts}))
+            with self.f.when(problem.sampled[b, j] >= 0), samples() as sample:
+                body(sample, reader({"position": sample.sampled(j, k), **facts}))
+            with self.f.when(problem.sampled[b, j] < 0), samples() as sample:
+                position = [self.f.convert(x, self.f.real, self.wide) for x in problem.paths[row, k]]
+                body(sample, reader({"position": position, **facts}))
+
+
+def _segment(sample: Sample) -> Segment:
+    return Segment(sample.spare[_LENGTH], sample.spare[_INVERSE])
 
 
 class _Memory:
@@ -346,8 +385,7 @@ class _Memory:
 
 def _add(carried: Any, costs: Sequence[Value], share: Any) -> None:
     if costs:
-        total = carried[COST]
-        carried[COST] = (total + functools.reduce(operator.add, costs) * share).where(carried[FLYING] > 0, total)
+        carried[COST] += functools.reduce(operator.add, costs).where(carried[FLYING] > 0, 0.0) * share
 
 
 def _square(x: Value) -> Value:

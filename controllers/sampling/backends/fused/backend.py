@@ -81,10 +81,19 @@ class FusedBackend:
         """Call a kernel with its `own` arguments, on as many threads as so many samples of each problem are worth."""
         count, neighbours = problem.members.shape
         team = min(threads.limit, 1 + count * samples * settings.horizon // _WORTH_A_THREAD)
-        key = kind, team, problem.sigma.size, settings.horizon, neighbours, _any_sampled(problem.sampled)
+        key = (
+            kind,
+            settings.swept,
+            team,
+            problem.sigma.size,
+            settings.horizon,
+            neighbours,
+            _any_sampled(problem.sampled),
+        )
         if key not in self._bound:
             costs = self._costs.for_scene(self._task, self.table, neighbours)
-            self._bound[key] = _compiled(kind, self.dynamics, costs), [self._room(*key[2:]) for _ in range(team)]
+            rooms = [self._room(*key[3:]) for _ in range(team)]
+            self._bound[key] = _compiled(kind, self.dynamics, costs, settings.swept), rooms
         kernel, rooms = self._bound[key]
         inputs = Inputs(settings, self.table, problem, self.fields.grids, self.fields.addresses, self._limits)
         shared = kernel.arguments(*inputs.flatten(), np.zeros(1, np.int64), *own, *rooms[0])[: -len(rooms[0])]
@@ -103,8 +112,8 @@ class FusedBackend:
 
 
 @functools.lru_cache(128)
-def _compiled(kind: Callable[..., Compiled], dynamics: Dynamics, costs: TracedCosts) -> Compiled:
-    return kind(dynamics, costs)
+def _compiled(kind: Callable[..., Compiled], dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
+    return kind(dynamics, costs, swept)
 
 
 _follow = functools.lru_cache(64)(follow_kernel)

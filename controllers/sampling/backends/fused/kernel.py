@@ -31,10 +31,10 @@ _FEW = 4  # the width of a vector of given plans
 @functools.cache
 def vector_width() -> int:
     """Samples in a vector. Two or more registers' worth hide each other's latency."""
-    return 32 if "+avx512f" in jit.host()[1] else 16
+    return 32 if "+avx512f" in jit.host()[1] else int(__import__("os").environ.get("W", 16))
 
 
-def sampling_kernel(dynamics: Dynamics, costs: TracedCosts) -> Compiled:
+def sampling_kernel(dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
     """Draws, rolls out and weighs. Threads call it side by side, and each takes blocks until none is left.
 
     It takes `Inputs.flatten()`, then `counter`, its own arguments, and the thread's scratch:
@@ -43,15 +43,15 @@ def sampling_kernel(dynamics: Dynamics, costs: TracedCosts) -> Compiled:
         values [B, S]: it writes S̃, unless this is empty.
         noise [K·P + 1, ROW], paths [J or 0, H + 1, D, ROW], movers [C, 3D + 1], slots [2, J]: the scratch.
     """
-    return _Sampling(Function("float32", vector_width()), dynamics, costs).compile("the kernel")
+    return _Sampling(Function("float32", vector_width()), dynamics, costs, swept).compile("the kernel")
 
 
-def vetting_kernel(dynamics: Dynamics, costs: TracedCosts) -> Compiled:
+def vetting_kernel(dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
     """Rolls out given plans without noise, among neighbours that keep to their `paths`. It is called in the same way.
 
     Its own arguments are the plans [S, B, K, P], and the cheapest of them [B, K, P], which it writes.
     """
-    return _Vetting(Function("float32", _FEW), dynamics, costs).compile("the vetting of plans")
+    return _Vetting(Function("float32", _FEW), dynamics, costs, swept).compile("the vetting of plans")
 
 
 def follow_kernel(dynamics: Dynamics) -> Compiled:
@@ -103,10 +103,12 @@ class _Rollout:
 
     count: Value
 
-    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts, *own: tuple[None, ...]) -> None:
+    def __init__(
+        self, f: Function, dynamics: Dynamics, costs: TracedCosts, swept: bool, *own: tuple[None, ...]
+    ) -> None:
         model, self.f, self.dynamics, self.costs = dynamics.model, f, dynamics, costs
         self.dim, self.controls = model.dim, model.control_size
-        self.inputs = Inputs.declare(f, model)
+        self.inputs = Inputs.declare(f, model, swept)
         self.settings, self.problem = self.inputs.settings, self.inputs.problem
         real, whole = (functools.partial(f.argument, dtype) for dtype in ("float32", "int64"))
         self.counter, self.own = whole(1), [real(*shape) for shape in own]
@@ -207,8 +209,8 @@ class _NoneSampled:
 
 
 class _Vetting(_Rollout):
-    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts) -> None:
-        super().__init__(f, dynamics, costs, (None,) * 4, (None,) * 3)
+    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts, swept: bool) -> None:
+        super().__init__(f, dynamics, costs, swept, (None,) * 4, (None,) * 3)
 
     def _write(self) -> None:
         f, (plans, cheapest) = self.f, self.own
@@ -236,8 +238,8 @@ class _Vetting(_Rollout):
 
 
 class _Sampling(_Rollout):
-    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts) -> None:
-        super().__init__(f, dynamics, costs, (None,) * 3, (None,) * 2)
+    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts, swept: bool) -> None:
+        super().__init__(f, dynamics, costs, swept, (None,) * 3, (None,) * 2)
 
     def _write(self) -> None:
         f, (sums, values), blocks = self.f, self.own, self.own[0].shape[1]
