@@ -71,9 +71,9 @@ class Segment(NamedTuple):
         """
         return self._least(first, last - first - self.length)
 
-    def past(self, start: Point, end: Point, center: Point) -> Any:
-        """`sweep` to a point, in fewer operations."""
-        offset, twice = minus(start, center), (2 * move for move in minus(end, start))
+    def past(self, start: Point, twice: Point, center: Point) -> Any:
+        """`sweep` to a point in fewer operations, from the step's start and `twice` its move."""
+        offset = minus(start, center)
         return self._least(squared(offset), functools.reduce(operator.iadd, map(operator.mul, offset, twice)))
 
     def _least(self, first: Any, slope: Any) -> Any:

@@ -148,6 +148,13 @@ class Function(Program):
         with self.loop(count, step=self.width) as first:
             yield Lane(first)
 
+    @contextlib.contextmanager
+    def narrowed(self, width: int) -> Iterator[None]:
+        """What is written inside has vectors of at most this width, for code that would run out of registers."""
+        outer, self.width = self.width, min(width, self.width)
+        yield
+        self.width = outer
+
     def numbers(self, lane: Lane) -> Value:
         """The numbers of a vector's samples."""
         return Value(self, f"<{', '.join(f'i32 {i}' for i in range(self.width))}>", "int32", True) + lane.first

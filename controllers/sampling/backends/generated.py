@@ -15,15 +15,17 @@ from ....core.compiler.rows import reader
 from ....envs import Model
 from ....envs.models.dynamics import Dynamics
 from ..constraints import at_start
-from ..geometry import Cell, Point, Segment, between, passing, to_box, to_walls
+from ..geometry import Cell, Point, Segment, between, minus, passing, to_box, to_walls
 from ..noise import row_key, scramble
 from ..problem import LISTED, ObstacleTable, Passive, Problem, Settings
 from ..traced_costs import NEIGHBOURS, OTHER, STANDING, TracedCosts
 
 #: What a sample carries from one step to the next, by index. The cost terms' own memory follows.
 COST, FLYING, NEAREST, LEAST, CARRIED = range(5)
-#: What one pass over the samples leaves for the next, by index. A cell's fractions take D places, and folds the rest.
+#: What one pass over the samples leaves for the next, by index. A cell's fractions take D places, as does twice a step's
+#: move, which comes later. Folds take the rest.
 _DISTANCE, _TO_UNLISTED, _NODE, _OUTSIDE, _SLACK, _LENGTH, _INVERSE, _FRACTIONS, _FOLDS, SPARE = *range(8), 10, 16
+_TWICE = _FRACTIONS
 
 
 class Inputs(NamedTuple):
@@ -212,6 +214,8 @@ class StepCost:
         self._read_fields(k, samples)
         with f.when(swept & ((self.standing > 0) | self.may_arrive())), samples() as sample:
             sample.spare[_LENGTH], sample.spare[_INVERSE] = Segment.of(sample.was, sample.state[: self.dim])
+            for a, move in enumerate(minus(sample.state[: self.dim], sample.was)):
+                sample.spare[_TWICE + a] = 2 * move
         with f.when(self.may_arrive() & ~swept), samples() as sample:
             self._land(sample, between(sample.state[: self.dim], self.goal))
         with f.when(swept | ~last):
@@ -326,7 +330,8 @@ class StepCost:
                     was, now = sample.was, sample.state[:dim]
                     first, last = (to_box(point, center, half) for point in (was, now))
                     start, rate = at_start(self.settings, first, last, between(now, was), reach)
-                    along = _segment(sample).sweep(first, last) if half else _segment(sample).past(was, now, center)
+                    segment, twice = _segment(sample), [sample.spare[_TWICE + a] for a in range(dim)]
+                    along = segment.sweep(first, last) if half else segment.past(was, twice, center)
                     h = self._h(along.where(self.settings.swept, last), reach)
                     body(sample, reader({"h": h, "h_start": start, "h_rate": rate, **facts}))
 

@@ -1,7 +1,7 @@
 """The kernel's loops and memory: it draws, rolls out and weighs one block of one problem's samples at a time.
 
-A block's rows stay in the cache. Each step takes two passes over them: one moves the samples and finds the box around
-them, and the other charges for what is near that box.
+A block's rows stay in the cache. In each step one pass over them moves the samples and finds the box around them, and
+short ones charge for each thing that is near that box.
 """
 
 import contextlib
@@ -25,13 +25,14 @@ from .culling import CulledStepCost
 
 BLOCK = 256  # samples in one piece of work; it is fixed, so that results do not depend on the number of threads
 ROW = BLOCK + 16  # the padding keeps rows from falling on the same cache sets
+WIDTH = 32  # samples in a vector. Its registers hide each other's latency; and fixed, it sums alike on any processor
 _FEW = 4  # the width of a vector of given plans
 
 
 @functools.cache
-def vector_width() -> int:
-    """Samples in a vector. Two or more registers' worth hide each other's latency."""
-    return 32 if "+avx512f" in jit.host()[1] else int(__import__("os").environ.get("W", 16))
+def two_registers() -> int:
+    """The samples that fill two registers. A model's step on more would run out of them."""
+    return 32 if "+avx512f" in jit.host()[1] else 16
 
 
 def sampling_kernel(dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
@@ -43,7 +44,7 @@ def sampling_kernel(dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Comp
         values [B, S]: it writes S̃, unless this is empty.
         noise [K·P + 1, ROW], paths [J or 0, H + 1, D, ROW], movers [C, 3D + 1], slots [2, J]: the scratch.
     """
-    return _Sampling(Function("float32", vector_width()), dynamics, costs, swept).compile("the kernel")
+    return _Sampling(Function("float32", WIDTH), dynamics, costs, swept).compile("the kernel")
 
 
 def vetting_kernel(dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
@@ -161,7 +162,7 @@ class _Rollout:
         number, flying = f.variable(0, "int64"), f.variable(True, "bool")
         with f.repeat(lambda: (number.get() <= self.settings.horizon) & flying.get()):
             k, box = number.get(), [[x.get() for x in corner] for corner in (low, high)]
-            with f.when(k > 0):
+            with f.when(k > 0), f.narrowed(two_registers()):
                 ends = [[f.variable(sign * math.inf, wide=True) for _ in range(dim)] for sign in (1, -1)]
                 with self._moving(k, self.problem.plan[b], step.origin) as (_, position):
                     for least, most, x in zip(*ends, position, strict=True):
