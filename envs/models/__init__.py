@@ -1,6 +1,7 @@
 """Vehicle models. Each is written once, in torch; `dynamics` derives its compiled forms."""
 
-from .base import Actuation, Model
+from .base import Model
+from .control_affine import Actuation
 from .point_mass import PointMass, PointMass3D
 from .uav import UAV
 from .unicycle import Unicycle

@@ -5,21 +5,14 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ...core.checked import Checked, NonNegative, Positive
 from ...core.errors import InputError
-
-
-class Actuation(NamedTuple):
-    """How the control reaches the position p: the `order`-th derivative of p has mean `bias + gain @ u`."""
-
-    order: int
-    bias: Tensor  # [..., D], with the Itô term
-    gain: Tensor  # [..., D, P]
+from .dynamics import derived_actuation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,11 +110,7 @@ class Model(Checked, ABC):
             return u
         return join(*(c.clamp(-limit, limit) for c, limit in zip(u.unbind(-1), self.limits, strict=True)))
 
-    def actuation(self, x: Tensor) -> Actuation:
-        """How the control reaches the position at states [B, M], from the derivatives of `drift`."""
-        from .dynamics import dynamics_of
-
-        return dynamics_of(self).derived_actuation(x)
+    actuation = derived_actuation
 
     def _channels(self, value: float | tuple[float, ...]) -> tuple[float, ...]:
         return value if isinstance(value, tuple) else (value,) * self.control_size

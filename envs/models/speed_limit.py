@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.compiler.checks import accepted
-from .base import Model
+from .control_affine import ControlAffine
 
 log = logging.getLogger("safeswarm")
 
@@ -19,7 +19,7 @@ class SpeedLimited:
     distance that it covers in a step is cut to the limit.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ControlAffine) -> None:
         self.model, self._limit = model, model.speed_limit or np.inf
         self._states: list[bool] = []
         self._controls: list[bool] = []
