@@ -9,6 +9,7 @@ import sys
 import tempfile
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,17 @@ def cache_folder() -> Path:
 
 
 _until_exit: list[tempfile.TemporaryDirectory[str]] = []
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file of the cache so that no process ever reads a part of it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:

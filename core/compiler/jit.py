@@ -8,14 +8,13 @@ import functools
 import hashlib
 import logging
 import os
-import uuid
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 from llvmlite import binding
 
-from ..compiling import cache_folder, off_the_clock, turn
+from ..compiling import cache_folder, off_the_clock, turn, write_whole
 
 log = logging.getLogger("safeswarm")
 _loaded: dict[str, tuple[int, Any]] = {}
@@ -85,12 +84,7 @@ def _read(path: Path) -> bytes | None:
 
 
 def _write(path: Path, code: bytes) -> None:
-    draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(hashlib.sha256(code).digest() + code)
-        draft.replace(path)
+        write_whole(path, hashlib.sha256(code).digest() + code)
     except OSError as error:
         log.warning("cannot keep compiled code in %s: %s", path.parent, error.strerror)
-        with contextlib.suppress(OSError):
-            draft.unlink()

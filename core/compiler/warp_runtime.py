@@ -7,17 +7,19 @@ and torch may reuse a tensor's memory as soon as the launch has been issued.
 import functools
 import hashlib
 import importlib.util
+import itertools
 import logging
+import operator
 import os
 import struct
 import sys
+import threading
 import types
-import uuid
 from typing import Any, NamedTuple
 
 import torch
 
-from ..compiling import cache_folder, off_the_clock, turn
+from ..compiling import cache_folder, off_the_clock, turn, write_whole
 from ..errors import InputError
 
 log = logging.getLogger("safeswarm")
@@ -81,9 +83,7 @@ def module_of(text: str) -> Any:
     name = f"kernel_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     path = cache_folder() / "generated" / f"{name}.py"
     if not path.is_file() or path.read_bytes() != text.encode():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        (draft := path.with_suffix(f".{uuid.uuid4().hex}.tmp")).write_bytes(text.encode())
-        draft.replace(path)
+        write_whole(path, text.encode())
     module = sys.modules[name] = types.ModuleType(name)
     module.__file__ = str(path)
     exec(compile(text, path, "exec"), vars(module))
@@ -111,39 +111,73 @@ def _stream(stream: torch.cuda.Stream) -> Any:
     return runtime().stream_from_torch(stream)
 
 
+@functools.lru_cache(1024)
+def _recorded(text: str, what: str, device: torch.device, grid: tuple[int, ...], thread: int) -> tuple[Any, memoryview]:
+    """A launch that Warp has checked and packed once, and the bytes of its argument. Each thread has its own."""
+    warp, module = runtime(), _loaded(text, what, device)
+    options = {"device": warp.device_from_torch(device), "block_dim": BLOCK_DIM if device.type == "cuda" else 1}
+    command = warp.launch(module.run, grid, [module.Words()], record_cmd=True, record_tape=False, **options)
+    return command, memoryview(command.params[1]).cast("B")
+
+
 def launch(source: Source, device: torch.device, grid: tuple[int, ...], words: bytes) -> None:
-    """Start a thread for each place in the grid. On a GPU it does not wait for them."""
-    module = _loaded(source.text, source.what, device)
-    given = [module.Words.from_buffer_copy(words)]
-    start = functools.partial(runtime().launch, module.run, grid, given, record_tape=False)
+    """Start a thread for each place in the grid. On a GPU it does not wait for them.
+
+    CUDA copies a kernel's argument as it queues the launch, so the next one may write over it at once.
+    """
+    if 0 in grid:
+        return
+    command, argument = _recorded(source.text, source.what, device, grid, threading.get_ident())
+    argument[:] = words
     if device.type != "cuda":
-        start(device="cpu", block_dim=1)
+        command.launch()
         return
     with torch.cuda.device(device):  # Warp leaves the GPU that it launches on as the current one, also for torch
-        start(stream=_stream(torch.cuda.current_stream(device)), block_dim=BLOCK_DIM)
+        command.launch(_stream(torch.cuda.current_stream(device)))
 
 
 class Launcher:
     """A kernel on a device, to call with its grid and then its arguments in the order declared.
 
-    A tensor that it writes to must already be contiguous and of its type.
+    An argument that is the very object of the last call is not checked or packed again. So numbers come as tuples, and
+    a tensor must not be resized in place. One that the kernel writes to must already be contiguous and of its type.
     """
 
     def __init__(self, source: Source, device: torch.device) -> None:
         self.source = source
         self._table = torch.tensor(source.parameters, dtype=torch.float32).to(device)
+        self._device = self._table.device  # with its index
+        self._bound: list[Any] = [None] * len(source.arguments)
+        self._words = [b""] * len(source.arguments)
+
+    def __reduce__(self) -> tuple:
+        """A copy must not take over the addresses."""
+        return Launcher, (self.source, self._device)
 
     def __call__(self, grid: tuple[int, ...], *values: Any) -> None:
-        device, words, held = self._table.device, [], []
-        for value, (dtype, shape) in zip((self._table, *values), self.source.arguments, strict=True):
-            if dtype == "float64":
-                words.append(struct.pack(f"{shape[0]}d", *value))
-                continue
-            fits = value.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, value.shape, strict=True))
-            if not fits or value.device != device:
-                got = f"{list(value.shape)} on {value.device}"
-                raise ValueError(f"{self.source.what} takes a tensor {list(shape)} on {device}, got {got}")
-            held.append(tensor := value.to(getattr(torch, dtype)).contiguous())  # a copy must outlive the loop
-            sizes = [m for n, m in zip(shape, tensor.shape, strict=True) if n is None]
-            words.append(struct.pack(f"Q{len(sizes)}q", tensor.data_ptr(), *sizes))
-        launch(self.source, device, grid, b"".join(words))
+        values = (self._table, *values)
+        if len(values) != len(self._bound):
+            raise ValueError(f"{self.source.what} takes {len(self._bound) - 1} arguments, got {len(values) - 1}")
+        for index in itertools.compress(itertools.count(), map(operator.is_not, values, self._bound)):
+            self._bound[index], self._words[index] = self._packed(values[index], *self.source.arguments[index])
+        launch(self.source, self._device, grid, b"".join(self._words))
+
+    def _packed(self, value: Any, dtype: str, shape: tuple[int | None, ...]) -> tuple[Any, bytes]:
+        """What the kernel reads, which is the value or a converted copy, and the words that tell it where."""
+        if dtype == "float64":
+            return value, struct.pack(f"{shape[0]}d", *value)
+        sizes = _free_sizes(shape, value.shape)
+        if sizes is None or value.device != self._device:
+            got = f"{list(value.shape)} on {value.device}"
+            raise ValueError(f"{self.source.what} takes a tensor {list(shape)} on {self._device}, got {got}")
+        if value.dtype is not getattr(torch, dtype) or not value.is_contiguous():
+            value = value.to(getattr(torch, dtype)).contiguous()
+        return value, struct.pack("Q", value.data_ptr()) + sizes
+
+
+@functools.lru_cache(4096)
+def _free_sizes(declared: tuple[int | None, ...], shape: tuple[int, ...]) -> bytes | None:
+    """The words for the sizes that a declared shape leaves open, or None if `shape` does not fit it."""
+    if len(shape) != len(declared) or any(n not in (None, m) for n, m in zip(declared, shape, strict=True)):
+        return None
+    return b"".join(struct.pack("q", m) for n, m in zip(declared, shape, strict=True) if n is None)

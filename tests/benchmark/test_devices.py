@@ -190,7 +190,7 @@ def test_a_launch_on_another_gpu_leaves_the_current_one_as_it_was(monkeypatch):
         before, current[0] = current[0], index
         return before
 
-    def launch(*_, stream, **options):
+    def launch(stream):
         launched.append(stream.index)
         exchange(stream.index)
 
@@ -198,8 +198,7 @@ def test_a_launch_on_another_gpu_leaves_the_current_one_as_it_was(monkeypatch):
         monkeypatch.setattr(torch.cuda, name, exchange)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: device)
     monkeypatch.setattr(warp_runtime, "_stream", lambda stream: stream)
-    monkeypatch.setattr(warp_runtime, "_loaded", mock.Mock())
-    monkeypatch.setattr(warp_runtime, "runtime", lambda: SimpleNamespace(launch=launch))
+    monkeypatch.setattr(warp_runtime, "_recorded", lambda *_: (SimpleNamespace(launch=launch), bytearray()))
     warp_runtime.launch(warp_runtime.Source("", "", (), ()), torch.device("cuda:1"), (1,), b"")
     assert (launched, current) == ([1], [0])
 

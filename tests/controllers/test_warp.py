@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from safeswarm.controllers.sampling import estimates
 from safeswarm.controllers.sampling.backends import eager
 from safeswarm.controllers.sampling.backends.generated import normal_pair
 from safeswarm.controllers.sampling.noise import sampling_noise
+from safeswarm.controllers.sampling.problem import PER_PROBLEM
 from safeswarm.core.compiler import rows, warp_runtime
 from safeswarm.core.compiler.warp import Array, Kernel
 from safeswarm.envs import Env, Simulator
@@ -153,6 +155,49 @@ def test_a_controller_that_has_flown_can_be_pickled():
     job.controller.reset((simulator := Simulator(job.env, 0, [0])).task())
     control = job.controller.act(simulator.observe())
     assert torch.equal(pickle.loads(pickle.dumps(job.controller)).act(simulator.observe()), control)
+
+
+def test_a_kernel_reads_what_it_is_given_now_whether_or_not_it_was_bound_before():
+    f = Kernel(1)
+    (factor,), given, out = f.argument("float64", 1), f.argument("float32", None), f.argument("float32", None)
+    out[f.thread[0]] = given[f.thread[0]] * factor.real()
+    kernel, found = warp_runtime.Launcher(f.source("a product"), CPU), torch.zeros(4)
+    other = warp_runtime.Launcher(kernel.source, CPU)
+    for x in (torch.arange(4.0), torch.arange(8.0)[::2], torch.arange(4.0).double(), torch.arange(2.0)):
+        for times in (2.0, 3.0):
+            other((len(x),), (7.0,), torch.ones(4), torch.zeros(4))
+            kernel((len(x),), (times,), x.add_(1), found)
+            assert found[: len(x)].tolist() == (times * x).tolist()
+    kernel((0,), (1.0,), x, found)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_kept_buffers_change_no_answer_as_sizes_change(device):
+    """Each answer is a new back end's, which has kept nothing, and is still that after all later calls."""
+    ours, _, settings, problem = parity.posed("sampled neighbours around a plan", device)
+    new, answers = pickle.dumps(ours), []
+    for rows, samples in [(slice(None), 64), (slice(None), 64), (slice(3), 64), (slice(None), 99), (slice(3), 7)]:
+        problem = problem._replace(key=problem.key + 1)
+        some = problem._replace(**{name: getattr(problem, name)[rows] for name in PER_PROBLEM})
+        for call in ("solve", "path_values"):
+            given = settings._replace(samples=samples), some
+            answers.append([getattr(backend, call)(*given) for backend in (ours, pickle.loads(new))])
+    for kept, fresh in answers:
+        np.testing.assert_equal(tuple(kept), tuple(fresh))
+
+
+def test_a_step_of_the_same_sizes_packs_only_its_settings_and_records_nothing():
+    job = make_job("bas_mppi", "forest", ["controller.samples=40"], backend="warp", device="cpu")
+    job.controller.reset((simulator := Simulator(job.env, 0, [0])).task())
+    for _ in range(2):
+        simulator.step(job.controller.act(simulator.observe()))
+    launcher = warp_runtime.Launcher
+    with (
+        mock.patch.object(launcher, "_packed", autospec=True, side_effect=launcher._packed) as packed,
+        mock.patch.object(warp_runtime.runtime(), "launch") as recorded,
+    ):
+        job.controller.act(simulator.observe())
+    assert (packed.call_count, recorded.call_count) == (1, 0)
 
 
 def test_other_parameters_and_sizes_compile_nothing():

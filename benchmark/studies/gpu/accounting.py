@@ -27,13 +27,13 @@ class _Counter(TorchDispatchMode):
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        there = any(isinstance(x, torch.Tensor) and x.is_meta for x in tree_leaves((args, kwargs)))
-        if there and kwargs.get("device") == torch.device("cpu"):
+        given = {x.device.type for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)}
+        if "meta" in given and kwargs.get("device") == torch.device("cpu"):
             self.counts["downloads"] += 1
             return torch.zeros(args[0].shape, dtype=args[0].dtype)
         result = function(*args, **kwargs)
         if any(isinstance(x, torch.Tensor) and x.is_meta for x in tree_leaves(result)):
-            if not there and "copy" in str(function):
+            if "cpu" in given and "copy" in str(function):
                 self.counts["uploads"] += 1
             elif not function.is_view and "empty" not in str(function):
                 self.counts["torch operations"] += 1

@@ -28,25 +28,26 @@ def rollout_kernel(dynamics: Dynamics, costs: TracedCosts) -> Source:
 
     It takes `Inputs.flatten()`, with `fields` as offsets, and then:
         field_values: those of all distance fields, end to end.
-        plans [1 or S, B, K, P]: the mean control of all samples, or of each.
+        plans [B or S·B, K, P]: the mean control of all samples, or of each in turn.
         passive [Q or 0, H + 1, D, S]: from `passive_kernel`.
         values [B, S]: it writes S̃.
     """
     model, f = dynamics.model, Kernel(2)
     inputs, (b, s) = Inputs.declare(f, model), f.thread
     settings, problem, real = inputs.settings, inputs.problem, functools.partial(f.argument, "float32")
-    spare, plans = _Spare(f, real(None)), real(None, None, None, model.control_size)
+    spare, plans = _Spare(f, real(None)), real(None, None, model.control_size)
     passive, values = real(None, None, model.dim, None), real(None, None)
     own = Passive(problem.state, problem.key, problem.layout)
     step, path = StepCost(f, inputs, costs, b, wide=False), _Path(f, dynamics, inputs, own, b, s)
     carried, value = f.scratch(CARRIED + costs.memory_size(LISTED)), f.variable(0.0)
     carried[FLYING] = 1.0
+    plan = plans[(s.to("int64") * values.shape[0] + b).where(plans.shape[0] > values.shape[0], b)]
 
     def sampled(j: Value, k: Value) -> Point:
         return [axis[s] for axis in passive[problem.sampled[b, j], k]]
 
     with f.loop(problem.sigma.shape[0]) as segment:
-        mean = list(plans[s.minimum(plans.shape[0] - 1), b, segment])
+        mean = list(plan[segment])
         kicks, control = path.draw(segment, mean)
         for center, sigma, kick in zip(mean, problem.sigma[segment], kicks, strict=True):
             shift = (center / sigma).where(sigma > 0, 0.0)
@@ -105,9 +106,9 @@ def weigh_kernel() -> Source:
 
 @functools.cache
 def merge_kernel() -> Source:
-    """On a grid [B, K·P], from S and the sums of `weigh_kernel`, it writes the mean noise and log Z [B, K·P + 1]."""
+    """On a grid [B, K·P], from `weigh_kernel`'s values and sums, it writes the mean noise and log Z [B, K·P + 1]."""
     f = Kernel(2)
-    (samples,), sums = f.argument("float64", 1), f.argument("float32", None, None, None)
+    samples, sums = f.argument("float32", None, None).shape[1], f.argument("float32", None, None, None)
     answer, (b, row), last = f.argument("float32", None, None), f.thread, sums.shape[2] - 1
     least, totals = f.variable(WORST), f.scratch(4)
     with f.loop(sums.shape[1]) as group:
