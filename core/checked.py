@@ -8,7 +8,7 @@ import typing
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
-from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from .errors import InputError
 
@@ -17,8 +17,15 @@ Number = Annotated[float, Field(ge=-1e12, le=1e12)]
 Positive = Annotated[float, Field(gt=0, le=1e12)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12)]
 Count = Annotated[int, Field(gt=0)]
+Index = Annotated[int, Field(ge=0)]
 
 _RULES = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
+
+
+class Record(BaseModel):
+    """Base for frozen data that users write: an unknown key or a number that is not finite is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import logging
 import os
@@ -22,6 +23,9 @@ from . import locks
 
 log = logging.getLogger("safeswarm")
 _CONFIG: Any = numba.config
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "no_cfunc_wrapper": True}  # no C code calls a loop
+_NEVER = 2**30  # collections of young objects, after which Python makes a full one
+_announced: set[str] = set()
 
 
 @functools.cache
@@ -41,6 +45,13 @@ def cache_folder() -> Path:
 _until_exit: list[tempfile.TemporaryDirectory[str]] = []
 
 
+def announce(what: str) -> None:
+    """Tell the user, once, that this is being compiled."""
+    if what not in _announced:
+        log.info("compiling %s%s", what, "" if _announced else f"; compiled code is kept in {cache_folder()}")
+        _announced.add(what)
+
+
 def write_whole(path: Path, content: bytes) -> None:
     """Write a file of the cache so that no process ever reads a part of it."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -57,13 +68,15 @@ def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 
     Numba alone renews a function only when its own file changes. Here the cache also depends on the constants and
     compiled functions that its module has imported, and processes that start together take turns to compile.
+
+    While it compiles, the user is told the `PART` of the nearest module or package around it that names one.
     """
     if function is None:
         return functools.partial(compiled, **options)
     folder = cache_folder() / "loops" / _stamp(function.__module__)
     outer, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, str(folder)
     try:
-        dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
+        dispatcher = numba.njit(**_OPTIONS | options)(function)
     finally:
         _CONFIG.CACHE_DIR = outer
     if _CONFIG.DISABLE_JIT:
@@ -71,11 +84,7 @@ def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     compile_or_load = dispatcher.compile
 
     def in_turn(signature: Any) -> Any:
-        with (
-            off_the_clock(),
-            turn(folder / f"{function.__name__}.lock"),
-            event.install_listener("numba:compile", _NOTICE),
-        ):
+        with off_the_clock(), turn(folder / f"{function.__name__}.lock"), _compiling(function.__module__):
             return compile_or_load(signature)
 
     dispatcher.compile = in_turn
@@ -84,6 +93,7 @@ def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 
 class _Pauses(threading.local):
     depth, seconds = 0, 0.0
+    compiling = False  # a loop, with all that it calls
 
 
 _pauses = _Pauses()
@@ -128,16 +138,48 @@ def _stamp(name: str) -> str:
     return digest.hexdigest()[:16]
 
 
+@contextlib.contextmanager
+def _compiling(module: str) -> Iterator[None]:
+    """Wraps the loading or compiling of a module's loop. The loops that it calls count as its own."""
+    if _pauses.compiling:
+        yield
+        return
+    _pauses.compiling = True
+    try:
+        with event.install_listener("numba:compile", _Notice(module)), _no_full_collections():
+            yield
+    finally:
+        _pauses.compiling = False
+
+
+@contextlib.contextmanager
+def _no_full_collections() -> Iterator[None]:
+    """Numba's many objects would have Python's collector walk over all of torch again and again."""
+    young, middle, full = gc.get_threshold()
+    gc.set_threshold(young, middle, _NEVER)
+    try:
+        yield
+    finally:
+        if full != _NEVER:  # or another thread is compiling, and will restore it
+            gc.set_threshold(young, middle, full)
+
+
 class _Notice(event.Listener):
-    given = False
+    """Numba tells it only of what is not in the cache."""
+
+    def __init__(self, module: str) -> None:
+        self._module = module
 
     def on_start(self, _: Any) -> None:
-        if not self.given:
-            self.given = True
-            log.info("compiling safeswarm's loops; they are kept in %s", cache_folder())
+        announce(_part(self._module))
 
     def on_end(self, _: Any) -> None:
         pass
 
 
-_NOTICE = _Notice()
+def _part(module: str) -> str:
+    """In a user's words. If no module around it names a `PART`, its package's name must do."""
+    name = module
+    while name and not hasattr(sys.modules.get(name), "PART"):
+        name = name.rpartition(".")[0]
+    return sys.modules[name].PART if name else f"the loops in {module.rpartition('.')[0] or module}"

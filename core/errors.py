@@ -6,4 +6,4 @@ class InputError(ValueError):
 
 
 class NotApplicable(InputError):
-    """A controller cannot fly this kind of scene at all. Tables show that as "not applicable", never as a rate."""
+    """A method cannot take this kind of problem at all. Tables show that as "not applicable", never as a rate."""

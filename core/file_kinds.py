@@ -1,4 +1,4 @@
-"""Names the files that are given in place of a scene or a config by mistake, from their first bytes."""
+"""Names the files that are given in place of text by mistake, from their first bytes."""
 
 import re
 
@@ -12,10 +12,7 @@ _SIGNATURES = {
     rb"\{\\rtf": "a rich-text document; save it as plain text",
     rb"PK\x03\x04": "a ZIP archive (as .npz, .xlsx and .docx files are), not text",
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "a compressed file; unpack it first",
-    rb"#ROSBAG|\x89MCAP": "a ROS bag, which is not read; save its map with map_saver",
-    rb"SQLite format 3": "an SQLite database (as ROS 2 bags are), not text",
-    rb"# Octomap OcTree": "an OctoMap, which is not supported",
-    rb"# \.PCD|ply\r?\nformat ": "a point cloud or mesh, which is not supported",
+    rb"SQLite format 3": "an SQLite database, not text",
     rb"\x93NUMPY": "a NumPy array, not text",
     rb"MATLAB \d\.\d MAT-file|\x89HDF": "a MATLAB or HDF5 file, not text",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
@@ -25,6 +22,6 @@ _SIGNATURES = {
 }
 
 
-def kind(head: bytes) -> str | None:
+def kind(head: bytes, signatures: dict[bytes, str] = _SIGNATURES) -> str | None:
     """What a file that begins with these bytes is, to follow "is"; None if it may be text of ours."""
-    return next((name for pattern, name in _SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), None)
+    return next((name for pattern, name in signatures.items() if re.match(pattern, head, re.DOTALL)), None)

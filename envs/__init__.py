@@ -29,6 +29,7 @@ __all__ = [
     "Task",
     "Unicycle",
 ]
+PART = "the simulator"
 __getattr__ = exports(__name__, __all__, ["models", "plants", "scene", "env", "task", "simulator"])
 forward(
     __name__,
@@ -38,5 +39,6 @@ forward(
     | {"tracing.crew": "..core.compiler.thread_pool", "tracing.launching": "..core.compiler.warp_runtime"}
     | {name: f".learning.{name}" for name in ("batched", "features", "parallel", "rendering", "training")}
     | {f"models.{name}": f"..controllers.filters.guard.{name}" for name in ("backup", "stopping", "tubes")}
+    | {name: f".scene.{name}" for name in ("graph", "unsupported")}
     | {"arena": ".families.arena", "generators": ".families", "plant": ".models.dynamics"},
 )

@@ -7,9 +7,9 @@ from typing import Annotated
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
-from ..core.checked import NonNegative, Positive
+from ..core.checked import NonNegative, Positive, Record
 from . import keyed
 from .observation import Observation
 
@@ -17,19 +17,15 @@ from .observation import Observation
 GUST_LIMIT = 3.0
 
 
-class Gust(BaseModel):
+class Gust(Record):
     """An Ornstein–Uhlenbeck wind of each agent's own, added to the steady one."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     speed: NonNegative = 0.0  # m/s, the standard deviation on each axis
     time: Positive = 2.0  # s, the correlation time
 
 
-class Radio(BaseModel):
+class Radio(Record):
     """The links between neighbours."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     loss: Annotated[float, Field(ge=0, le=1)] = 0.0  # the share of steps in which a link is down, both ways
     delay: NonNegative = 0.0  # s, the age of all that an agent hears

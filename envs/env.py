@@ -106,14 +106,7 @@ class Env:
         if self._model:
             fields.setdefault("model", self._model)
         for key, value in self.settings.items():
-            merge = {
-                "model": overlay,
-                "graph": overlay,
-                "plant": _overlay_plant,
-                "radio": _merged,
-                "gust": _merged,
-            }.get(key)
-            fields[key] = merge(fields.get(key), value) if merge else value
+            fields[key] = _MERGERS[key](fields.get(key), value) if key in _MERGERS else value
         try:
             return Scene(**fields)
         except InputError as error:
@@ -158,3 +151,7 @@ def overlay(base: Any, settings: Any) -> Any:
     if MODELS.get(old or "", old) != MODELS.get(new, new):
         base = {key: base[key] for key in _ANY_MODEL if isinstance(base.get(key), int | float)}
     return {**base, **settings}
+
+
+#: How a setting is laid over the generator's. Any other replaces it.
+_MERGERS = {"model": overlay, "graph": overlay, "plant": _overlay_plant, "radio": _merged, "gust": _merged}

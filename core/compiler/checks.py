@@ -30,7 +30,7 @@ class Schedule:
 
     @contextlib.contextmanager
     def checking(self) -> Iterator[None]:
-        """Wraps one check. Its time is not the controller's."""
+        """Wraps one check. Its time is off the `clock`."""
         with off_the_clock():
             began = time.perf_counter()
             yield
@@ -45,8 +45,8 @@ def probes(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 
 def accepted(function: Callable[..., Any], *arrays: Any) -> list[int]:
-    """The rows of some arrays [n, ...] on which a function does not raise. A model may hold only on its map, or within
-    its flight envelope, and probes know of neither.
+    """The rows of some arrays [n, ...] on which a function does not raise. It may hold only within some domain, of which
+    probes know nothing.
     """
 
     def runs(rows: list[int]) -> bool:

@@ -136,7 +136,7 @@ def make(op: str, *given: Any) -> Node:
         return a
     less_input = (op, a.op, b.op) == ("add", "add", "neg") and b.args[0].op == "input"
     if less_input and (rest := without(a, b.args[0])) is not None:
-        return rest  # (position + move) − position would lose the move's digits far from the origin
+        return rest  # (x + d) − x would lose the digits of d where x is large
     if op in ("neg", "not") and a.op == op:
         return a.args[0]
     if op == "not" and a.op == "truth":

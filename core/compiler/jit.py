@@ -14,7 +14,7 @@ from typing import Any
 import llvmlite
 from llvmlite import binding
 
-from ..compiling import cache_folder, off_the_clock, turn, write_whole
+from ..compiling import announce, cache_folder, off_the_clock, turn, write_whole
 
 log = logging.getLogger("safeswarm")
 _loaded: dict[str, tuple[int, Any]] = {}
@@ -48,7 +48,7 @@ def load(text: str, what: str) -> int:
         if (code := _read(path)) is None:
             with turn(path.with_suffix(".lock")):
                 if (code := _read(path)) is None:
-                    log.info("compiling %s", what)
+                    announce(what)
                     _write(path, code := _compile(text))
         engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
         engine.add_object_file(binding.ObjectFileRef.from_data(code))

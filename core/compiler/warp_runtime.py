@@ -8,7 +8,6 @@ import functools
 import hashlib
 import importlib.util
 import itertools
-import logging
 import operator
 import os
 import struct
@@ -19,10 +18,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..compiling import cache_folder, off_the_clock, turn, write_whole
+from ..compiling import announce, cache_folder, off_the_clock, turn, write_whole
 from ..errors import InputError
-
-log = logging.getLogger("safeswarm")
 
 #: Threads in a block. Even at 255 registers each, two such blocks fit a multiprocessor.
 BLOCK_DIM = 128
@@ -99,7 +96,7 @@ def _loaded(text: str, what: str, device: torch.device) -> Any:
     done = cache_folder() / "generated" / f"{module.__name__}.{warp.__version__}.{target.arch}"
     with turn(done.with_name(f"{done.name}.lock")):
         if not done.exists():
-            log.info("compiling %s", what)
+            announce(what)
         warp.load_module(module, target, block_dim=BLOCK_DIM if target.is_cuda else 1)
         done.touch()
     return module

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 _PLAIN = (float, int, complex, str, bytes, bool, type(None))
-_OURS = re.compile(r"safeswarm\.(envs|controllers\.\w+)\.")  # a file put straight into controllers/ is a plugin
+_OURS = re.compile(r"safeswarm\.(core|envs|controllers\.\w+)\.")  # a file put straight into controllers/ is a plugin
 #: Packages whose code keeps nothing of a user's in its globals or classes.
 _LIBRARIES = sys.stdlib_module_names | {"torch", "numpy", "scipy", "numba", "pydantic", "omegaconf"}
 _ABSENT = object()
@@ -25,7 +25,7 @@ _BOOKKEEPING = {"__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__", 
 
 
 def is_built_in(part: object) -> bool:
-    """Whether a model or cost term is safeswarm's own, with all that it holds. Our tests hold those to the kernels."""
+    """Whether an object is safeswarm's own, with all that it holds. Our tests hold those to the kernels."""
     if isinstance(part, tuple):
         return all(map(is_built_in, part))
     if type(part) in _PLAIN:

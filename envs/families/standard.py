@@ -144,11 +144,8 @@ class Swap(Family):
 
     def draft(self, rng: np.random.Generator, radius: float) -> Draft:
         circle = max(5.0, self.agents * (2 * radius + 1.4) / (2 * math.pi))
-        angles = (
-            2
-            * math.pi
-            * (rng.uniform() + (np.arange(self.agents) + rng.uniform(-0.05, 0.05, self.agents)) / self.agents)
-        )
+        first, jitter = rng.uniform(), rng.uniform(-0.05, 0.05, self.agents)
+        angles = 2 * math.pi * (first + (np.arange(self.agents) + jitter) / self.agents)
         spokes, middle = circle * np.column_stack([np.cos(angles), np.sin(angles)]), circle + radius + 2
         return Draft((2 * middle, 2 * middle), middle + spokes, middle - spokes, np.zeros((0, 7)))
 
@@ -167,9 +164,8 @@ class Crossing(Family):
         speed = rng.choice([-1, 1], self.movers) * rng.uniform(1 / 3, 1, self.movers) * self.top_speed
         velocity = np.column_stack([np.zeros(self.movers), speed])
         # Each disc is somewhere in the arena at some time in the first 15 s.
-        centers = rng.uniform((4.5, 0), (15.5, size[1]), (self.movers, 2)) - velocity * rng.uniform(
-            0, 15, (self.movers, 1)
-        )
+        passing = rng.uniform((4.5, 0), (15.5, size[1]), (self.movers, 2))
+        centers = passing - velocity * rng.uniform(0, 15, (self.movers, 1))
         discs = _rows(centers, velocity=velocity, radius=rng.uniform(0.3, 0.7, self.movers))
         return Draft(size, *_across(rng, self.agents, size, radius), discs)
 
@@ -186,10 +182,9 @@ class Swarm(Family):
         side, edge = math.sqrt(self.area * self.agents), radius + 0.4
         if side <= 2 * edge:
             raise InputError(f"area: {self.area:g} m² for each agent leaves no room between the walls")
-        ends = [
-            _scatter(rng, self.agents, (edge, edge), (side - edge, side - edge), 2 * radius + 0.6) for _ in range(2)
-        ]
-        return Draft((side, side), ends[0], ends[1], np.zeros((0, 7)))
+        low, high, spacing = (edge, edge), (side - edge, side - edge), 2 * radius + 0.6
+        starts, goals = (_scatter(rng, self.agents, low, high, spacing) for _ in range(2))
+        return Draft((side, side), starts, goals, np.zeros((0, 7)))
 
 
 @dataclass(kw_only=True)

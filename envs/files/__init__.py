@@ -3,3 +3,5 @@
 from .file import File
 
 __all__ = ["File"]
+
+PART = "the map readers"

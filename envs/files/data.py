@@ -7,12 +7,32 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
+from ...core import file_kinds
 from ...core.checked import unknown
 from ...core.errors import InputError
+from ...core.text import read_bytes
 from ..models import Model
 from ..scene import MAX_AGENTS, MAX_STEPS, Scene, make_model
 
 _SWITCHES = {name for name, field in Scene.model_fields.items() if field.annotation is bool} | {"negate"}
+_ROBOTICS_FORMATS = {
+    rb"#ROSBAG|\x89MCAP": "a ROS bag, which is not read; save its map with map_saver",
+    rb"SQLite format 3": "an SQLite database (as ROS 2 bags are), not text",
+    rb"# Octomap OcTree": "an OctoMap, which is not supported",
+    rb"# \.PCD|ply\r?\nformat ": "a point cloud or mesh, which is not supported",
+}
+
+
+def kind_of(path: Path) -> str | None:
+    """What a file is, to follow "is"; None if it may be text of ours."""
+    head = read_bytes(path, file_kinds.HEAD)
+    return file_kinds.kind(head, _ROBOTICS_FORMATS) or file_kinds.kind(head)
+
+
+def refuse_robotics_formats(path: Path) -> None:
+    """Says so if this file is a robot's recording or a kind of map that is not read."""
+    if (kind := kind_of(path)) in _ROBOTICS_FORMATS.values():
+        raise InputError(f"{path}: is {kind}")
 
 
 @contextlib.contextmanager

@@ -8,15 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...core import file_kinds
 from ...core.checked import Count, Positive, check
 from ...core.errors import InputError
-from ...core.text import XML_COMMENT, read_bytes, read_text, read_yaml
+from ...core.text import XML_COMMENT, read_text, read_yaml
 from ..env import Generator, overlay
 from ..models import Model
 from ..scene import Scene, make_model
 from . import barn, dynobench, movingai, ros, scenario, trips
-from .data import checked, naming, normalised
+from .data import checked, kind_of, naming, normalised, refuse_robotics_formats
 
 _YAML, _WORLD, _GRID = (".yaml", ".yml", ".json"), (".world", ".sdf", ".xml"), (".map", ".scen")
 
@@ -56,13 +55,15 @@ class File(Generator):
             with naming(path):
                 return self._trips.layout(rng)
         ros.refuse_image(path)
+        for given in filter(None, (path, self.map, self.scen)):
+            refuse_robotics_formats(given)
         if suffix in _GRID:
             grid, tasks = (path, self.scen) if suffix == ".map" else (self.map, path)
             fields = movingai.read(grid, tasks, self.agents, self.cell or 1.0, self._flown(model))
             with naming(path):
                 return checked(fields, model)
         if suffix not in _YAML + _WORLD:
-            kind = file_kinds.kind(read_bytes(path, file_kinds.HEAD))
+            kind = kind_of(path)
             problem = f"is {kind}" if kind else f"unknown kind of file {suffix!r}"
             raise InputError(f"{path}: {problem}. Known: {', '.join(_YAML + _WORLD + _GRID)}")
         content: Any = read_yaml(path) if suffix in _YAML else read_text(path, XML_COMMENT)

@@ -19,7 +19,7 @@ from ...core.checked import Number, Positive, check
 from ...core.errors import InputError
 from ...core.text import read_bytes, read_yaml
 from . import grid
-from .data import mapping, naming, normalised
+from .data import kind_of, mapping, naming, normalised, refuse_robotics_formats
 
 MAX_PIXELS = 8192**2
 _REQUIRED = ("image", "resolution", "origin", "negate", "occupied_thresh", "free_thresh")
@@ -56,6 +56,7 @@ def is_map(content: Any) -> bool:
 def load(path: Path) -> Map:
     """The map whose YAML file this is."""
     refuse_image(path)
+    refuse_robotics_formats(path)
     content = read_yaml(path)
     with naming(path):
         if not is_map(content := normalised(content)):
@@ -65,7 +66,7 @@ def load(path: Path) -> Map:
 
 def refuse_image(path: Path) -> None:
     """If this file is an image, points to the YAML file that makes a map of it."""
-    if file_kinds.kind(read_bytes(path, file_kinds.HEAD)) != file_kinds.IMAGE:
+    if kind_of(path) != file_kinds.IMAGE:
         return
     beside = sorted(other for other in path.parent.glob("*") if other.suffix.lower() in (".yaml", ".yml"))
     for other in sorted(beside, key=lambda other: other.stem != path.stem):
@@ -121,7 +122,7 @@ def _read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """The grey levels, whole numbers from 0 to 255, and which pixels are opaque: both [rows, columns]."""
     from PIL import Image
 
-    kind = file_kinds.kind(read_bytes(path, file_kinds.HEAD))
+    kind = kind_of(path)
     if kind != file_kinds.IMAGE:
         raise InputError(f"{path}: expected a PGM or PNG image, but it is {kind or 'text, or empty'}")
     too_large = InputError(f"{path}: has more than the limit of {MAX_PIXELS:,} pixels")

@@ -6,11 +6,10 @@ from typing import Any
 
 from ...core.checked import Number, check
 from ...core.errors import InputError
-from .. import unsupported
 from ..conditions import Gust, Radio
-from ..graph import Graph
 from ..models import Model
-from ..scene import Agent, Bounds, Cooperation, Obstacle, Scene, make_model
+from ..scene import Agent, Bounds, Cooperation, Obstacle, Scene, make_model, unsupported
+from ..scene.graph import Graph
 from . import ros
 from .data import entries, mapping, naming
 

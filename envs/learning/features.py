@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.checked import Checked, Positive
+from ...core.checked import Checked, Index, Positive
 from ...core.compiling import compiled
-from ..graph import Index
 from ..models import Model
 from ..task import Observation, Task
 

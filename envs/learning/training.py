@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...core.checked import check
+from ...core.checked import Index, check
 from ...core.errors import InputError
 from ..env import Env, Generator
-from ..graph import Index
 from ..scene import Scene
 from ..simulator import Simulator
 from .features import Features

@@ -11,6 +11,7 @@ from .rotorpy import RotorPy
 
 __all__ = ["PLANTS", "Crazyflie", "ModelPlant", "Plant", "RotorPy", "make_plant"]
 
+PART = "the quadrotor"
 PLANTS: dict[str, type[Plant]] = {"model": ModelPlant, "crazyflie": Crazyflie, "rotorpy": RotorPy}
 
 

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ...core.compiling import compiled
+from ...core.vectors import dot
 
 POSITION, VELOCITY, ATTITUDE, RATES, ROTORS, BODY_SIZE = 0, 3, 6, 10, 13, 17
 
@@ -36,18 +37,13 @@ def hovering(shape: tuple[int, ...]) -> np.ndarray:
 
 
 @compiled(error_model="numpy")
-def _dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@compiled(error_model="numpy")
 def _cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @compiled(error_model="numpy")
 def _unit(a: Vector) -> Vector:
-    scale = 1 / math.sqrt(_dot(a, a))
+    scale = 1 / math.sqrt(dot(a, a))
     return a[0] * scale, a[1] * scale, a[2] * scale
 
 
@@ -77,16 +73,12 @@ def _attitude_loop(body: np.ndarray, thrust: Vector, rotors: np.ndarray) -> None
     to_forward = _cross(to_left, to_up)
     p, q, r = body[RATES], body[RATES + 1], body[RATES + 2]
     coupling = _gyroscopic(p, q, r)
-    roll = coupling[0] - TILT_INERTIA * (ANGLE_GAIN * (_dot(to_up, left) - _dot(to_left, up)) / 2 + RATE_GAIN * p)
-    pitch = coupling[1] - TILT_INERTIA * (
-        ANGLE_GAIN * (_dot(to_forward, up) - _dot(to_up, forward)) / 2 + RATE_GAIN * q
-    )
-    yaw = coupling[2] - YAW_INERTIA * (
-        ANGLE_GAIN * (_dot(to_left, forward) - _dot(to_forward, left)) / 2 + RATE_GAIN * r
-    )
+    roll = coupling[0] - TILT_INERTIA * (ANGLE_GAIN * (dot(to_up, left) - dot(to_left, up)) / 2 + RATE_GAIN * p)
+    pitch = coupling[1] - TILT_INERTIA * (ANGLE_GAIN * (dot(to_forward, up) - dot(to_up, forward)) / 2 + RATE_GAIN * q)
+    yaw = coupling[2] - YAW_INERTIA * (ANGLE_GAIN * (dot(to_left, forward) - dot(to_forward, left)) / 2 + RATE_GAIN * r)
     for k in range(4):
         force = (
-            MASS * _dot(thrust, up) + (_LEFT[k] * roll - _FRONT[k] * pitch) / _OFFSET + _SPIN[k] * yaw * THRUST / TORQUE
+            MASS * dot(thrust, up) + (_LEFT[k] * roll - _FRONT[k] * pitch) / _OFFSET + _SPIN[k] * yaw * THRUST / TORQUE
         )
         rotors[k] = min(math.sqrt(max(force, 0.0) / (4 * THRUST)), TOP_ROTOR_SPEED)
 
@@ -103,9 +95,9 @@ def _derivative(body: np.ndarray, rotors: np.ndarray, wind: Vector, downwash: fl
         speed, hub = body[ROTORS + k], (_FRONT[k] * _OFFSET, _LEFT[k] * _OFFSET, 0.0)
         swing = _cross((p, q, r), hub)
         force = (
-            -SIDE_DRAG * speed * (_dot(air, forward) + swing[0]),
-            -SIDE_DRAG * speed * (_dot(air, left) + swing[1]),
-            THRUST * speed**2 - AXIAL_DRAG * speed * (_dot(air, up) + swing[2]),
+            -SIDE_DRAG * speed * (dot(air, forward) + swing[0]),
+            -SIDE_DRAG * speed * (dot(air, left) + swing[1]),
+            THRUST * speed**2 - AXIAL_DRAG * speed * (dot(air, up) + swing[2]),
         )
         moment = _cross(hub, force)
         fx, fy, fz = fx + force[0], fy + force[1], fz + force[2]
@@ -117,7 +109,7 @@ def _derivative(body: np.ndarray, rotors: np.ndarray, wind: Vector, downwash: fl
         rate[VELOCITY + a] = (forward[a] * fx + left[a] * fy + up[a] * fz) / MASS
         rate[ATTITUDE + a] = (w * body[RATES + a] + turn[a]) / 2
     rate[VELOCITY + 2] -= GRAVITY + downwash / MASS
-    rate[ATTITUDE + 3] = -_dot((x, y, z), (p, q, r)) / 2
+    rate[ATTITUDE + 3] = -dot((x, y, z), (p, q, r)) / 2
     rate[RATES] = (roll - coupling[0]) / TILT_INERTIA
     rate[RATES + 1] = (pitch - coupling[1]) / TILT_INERTIA
     rate[RATES + 2] = (yaw - coupling[2]) / YAW_INERTIA

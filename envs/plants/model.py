@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.compiling import compiled
 from ..models.dynamics import dynamics_of
 from .base import Plant, PlantTask
 
@@ -18,13 +17,6 @@ class ModelPlant(Plant):
 
     def step(self, state: np.ndarray, control: np.ndarray, wind: np.ndarray | None, active: np.ndarray) -> np.ndarray:
         after = self._dynamics.step(state, control, self._dt)
-        return (after if wind is None else _carried(after, wind, self._dt))[None]
-
-
-@compiled
-def _carried(state: np.ndarray, wind: np.ndarray, dt: float) -> np.ndarray:
-    """The states [E, N, M], moved by `dt` seconds of wind [E, N, D]."""
-    after = state.copy()
-    for e, i, a in np.ndindex(wind.shape):
-        after[e, i, a] += wind[e, i, a] * dt
-    return after
+        if wind is not None:
+            after[..., : wind.shape[-1]] += wind * self._dt
+        return after[None]

@@ -176,9 +176,9 @@ def test_kept_buffers_change_no_answer_as_sizes_change(device):
     """Each answer is a new back end's, which has kept nothing, and is still that after all later calls."""
     ours, _, settings, problem = parity.posed("sampled neighbours around a plan", device)
     new, answers = pickle.dumps(ours), []
-    for rows, samples in [(slice(None), 64), (slice(None), 64), (slice(3), 64), (slice(None), 99), (slice(3), 7)]:
+    for which, samples in [(slice(None), 64), (slice(None), 64), (slice(3), 64), (slice(None), 99), (slice(3), 7)]:
         problem = problem._replace(key=problem.key + 1)
-        some = problem._replace(**{name: getattr(problem, name)[rows] for name in PER_PROBLEM})
+        some = problem._replace(**{name: getattr(problem, name)[which] for name in PER_PROBLEM})
         for call in ("solve", "path_values"):
             given = settings._replace(samples=samples), some
             answers.append([getattr(backend, call)(*given) for backend in (ours, pickle.loads(new))])

@@ -9,7 +9,7 @@ import torch
 
 from safeswarm.envs import Env, InputError, Model, Scene, Simulator
 from safeswarm.envs.families import Swarm
-from safeswarm.envs.graph import Graph
+from safeswarm.envs.scene.graph import Graph
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from safeswarm.envs import UAV, Env, InputError, Model, PointMass, PointMass3D, Simulator, Unicycle
-from safeswarm.envs.graph import Graph
 from safeswarm.envs.models.dynamics import dynamics_of
+from safeswarm.envs.scene.graph import Graph
 
 FAR = {"start": [0, 0, 2, 0.3], "goal": [500, 0]}
 

@@ -8,12 +8,14 @@ import os
 import sys
 import types
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import pytest
 import torch
 
 from safeswarm.controllers import BarrierStates, Goal
+from safeswarm.core.checked import check
 from safeswarm.core.compiler.watch import Watch, is_built_in
 from safeswarm.envs import UAV
 
@@ -113,3 +115,9 @@ def test_only_our_own_classes_are_built_in():
     patched.running = lambda step: 0.0
     assert all(map(is_built_in, (UAV(noise=(0.1, 0.2)), Goal(), BarrierStates())))
     assert not any(map(is_built_in, (made(), patched)))
+
+
+def test_the_caches_of_our_own_toolbox_are_not_watched():
+    watch = Watch(Holder(lambda: check("gain", GAIN, float)))
+    check("key", 1, Annotated[int, "a type that nothing has checked before"])
+    assert not watch.changed()

@@ -1,24 +1,20 @@
 """Who hears whom. An agent's factorial subsystem is itself and its neighbours."""
 
 import math
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
 
-from ..core.checked import Count, Positive
-from ..core.compiling import compiled
-from ..core.errors import InputError
+from ...core.checked import Count, Index, Positive, Record
+from ...core.compiling import compiled
+from ...core.errors import InputError
 
+PART = "the search for neighbours"
 MAX_COMPLETE = 2048  # agents that all hear each other; no graph may need a larger table of neighbours
 
-Index = Annotated[int, Field(ge=0)]
 
-
-class Graph(BaseModel):
+class Graph(Record):
     """The communication graph. Agents are numbered from 0."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     type: Literal["complete", "ring", "edges", "nearest"] = "complete"
     edges: tuple[tuple[Index, Index], ...] = ()  # for `edges`; undirected

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from ..core.errors import InputError
+from ...core.errors import InputError
 
 _ONE_MODEL = "all agents share one model, with one body and the same limits; set those under `model`"
 _SYMMETRIC = "a limit is one positive number that bounds the size, the same in both directions"

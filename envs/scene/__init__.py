@@ -9,16 +9,17 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationError, model_validator
+from pydantic import Field, InstanceOf, ValidationError, model_validator
 from scipy.spatial import KDTree
 
-from ..core.checked import NonNegative, Number, Positive, chosen, construct, describe
-from ..core.errors import InputError
-from . import geometry, unsupported
-from .conditions import Gust, Radio
-from .graph import Graph, Index
-from .models import MODELS, UAV, Model
-from .plants import ModelPlant, Plant, make_plant
+from ...core.checked import Index, NonNegative, Number, Positive, Record, chosen, construct, describe
+from ...core.errors import InputError
+from .. import geometry
+from ..conditions import Gust, Radio
+from ..models import MODELS, UAV, Model
+from ..plants import ModelPlant, Plant, make_plant
+from . import unsupported
+from .graph import Graph
 
 MAX_AGENTS = 10_000
 MAX_OBSTACLES = 200_000
@@ -28,11 +29,7 @@ MAX_DELAY = 1_000  # steps
 Point = Annotated[tuple[Number, ...], Field(min_length=2, max_length=3)]
 
 
-class _Part(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class Agent(_Part):
+class Agent(Record):
     """One vehicle's task. The three weights are the paper's per-UAV cost weights, which cost terms multiply."""
 
     start: tuple[Number, ...]  # a position, or the model's whole state
@@ -44,7 +41,7 @@ class Agent(_Part):
     indicator_weight: NonNegative = 24.0
 
 
-class Obstacle(_Part):
+class Obstacle(Record):
     """A circle or sphere (`radius`), or an axis-aligned box (`size`, its full extent). `center` is at time 0."""
 
     center: Point
@@ -59,14 +56,14 @@ class Obstacle(_Part):
         return self
 
 
-class Cooperation(_Part):
+class Cooperation(Record):
     """Two agents that pay for the distance between them."""
 
     agents: tuple[Index, Index]
     weight: NonNegative = 1.0
 
 
-class Bounds(_Part):
+class Bounds(Record):
     """The walls of the arena."""
 
     min: Point
@@ -86,7 +83,7 @@ class Units(NamedTuple):
         return self.speed * self.time / 4
 
 
-class Scene(_Part):
+class Scene(Record):
     """Everything about one episode except its noise. A bad value raises `InputError`."""
 
     agents: Annotated[tuple[Agent, ...], Field(min_length=1, max_length=MAX_AGENTS)]
