@@ -10,7 +10,7 @@ from safeswarm.envs import Env, InputError, Plant, Simulator
 from safeswarm.envs.families import Forest3D
 from safeswarm.envs.referee import HITS
 
-from .test_referee import signed_distance
+from ..test_referee import signed_distance
 
 
 def team(*starts, plant="crazyflie", model=None, **scene):

@@ -11,8 +11,8 @@ from safeswarm.envs import UAV, Env, InputError, PointMass, PointMass3D, Unicycl
 from safeswarm.envs.files import File
 from safeswarm.envs.files.grid import merge, path_lengths, span
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "maps"
-PUBLIC = Path(__file__).parents[3] / "shared" / "maps"
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "maps"
+PUBLIC = Path(__file__).parents[4] / "shared" / "maps"
 OURS, PROBLEM, WORLD, MAP, SCEN = NAMES = (
     "format_1.yaml",
     "problem.yaml",

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 from safeswarm.envs import Env, InputError, geometry
 from safeswarm.envs.files import File
 
-SAMPLE = Path(__file__).parents[3] / "shared" / "maps" / "ros" / "map.yaml"
+SAMPLE = Path(__file__).parents[4] / "shared" / "maps" / "ros" / "map.yaml"
 KEYS = {"resolution": 0.1, "origin": [-2, 1, 0], "negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
 
 GREY = np.full((40, 60), 205, np.uint8)
