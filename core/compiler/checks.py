@@ -45,9 +45,7 @@ def probes(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 
 def accepted(function: Callable[..., Any], *arrays: Any) -> list[int]:
-    """The rows of some arrays [n, ...] on which a function does not raise. It may hold only within some domain, of which
-    probes know nothing.
-    """
+    """The rows of some arrays [n, ...] on which a function does not raise. Probes know nothing of its domain."""
 
     def runs(rows: list[int]) -> bool:
         try:
