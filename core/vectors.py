@@ -41,3 +41,16 @@ def polar(a: Any) -> Any:
     length = math.sqrt(dot(a, a))
     inverse = 1 / max(length, 1e-300)
     return length, (a[0] * inverse, a[1] * inverse, a[2] * inverse)
+
+
+@inlined
+def distance(a: Any, b: Any) -> float:
+    """|a − b|."""
+    offset = minus(a, b, 1.0)
+    return math.sqrt(dot(offset, offset))
+
+
+@inlined
+def store(row: np.ndarray, p: Any) -> None:
+    """Write a vector to the start of a row. Numba takes seconds to compile an assignment to a slice."""
+    row[0], row[1], row[2] = p

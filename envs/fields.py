@@ -1,16 +1,17 @@
 """Grids of the distance to the nearest standing obstacle, and the cache that all distance fields share."""
 
+import functools
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.compiling import clock, compiled
-from ..core.vectors import minus, point
+from ..core.vectors import dot, inlined, minus, point
 from . import geometry
-from .geometry import box_distance
+from .geometry import beyond_box
 
 _CACHE_BYTES = 800e6
 _cache: OrderedDict[Hashable, tuple[np.ndarray, float]] = OrderedDict()
@@ -39,15 +40,19 @@ class Grid(NamedTuple):
         """Positions [*shape, D]."""
         return np.moveaxis(np.indices(self.shape), 0, -1) * self.cell + self.origin
 
+    def axes(self) -> list[np.ndarray]:
+        """The nodes' coordinates along each axis."""
+        return [first + self.cell * np.arange(n) for first, n in zip(self.origin, self.shape, strict=True)]
+
     def distance(self, point: np.ndarray, window: Sequence[slice] = ()) -> np.ndarray:
         """From each node, or from those in a window, to a point [D]: [*shape]."""
-        spans = zip(self.origin, self.shape, point, window or [slice(None)] * len(point), strict=True)
-        return np.sqrt(sum(axis**2 for axis in np.ix_(*(o + self.cell * np.arange(n)[w] - p for o, n, p, w in spans))))
+        spans = zip(self.axes(), window or [slice(None)] * len(point), point, strict=True)
+        return np.sqrt(functools.reduce(np.add.outer, ((axis[span] - x) ** 2 for axis, span, x in spans)))
 
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """The index of the node nearest to each point [..., D], for indexing a field."""
         index = np.rint((points - self.origin) / self.cell).astype(int).clip(0, np.subtract(self.shape, 1))
-        return tuple(np.moveaxis(index, -1, 0))
+        return tuple(index[..., a] for a in range(len(self.shape)))
 
 
 def extent(obstacles: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,30 +82,37 @@ def _distance(
     out = np.full(shape, 1e18, np.float32)
     tile = 8
     at_middle = np.empty(len(center))
-
-    def to(o: int, x: float, y: float, z: float) -> float:
-        offset = minus((x * cell, y * cell, z * cell), point(center, o, 3), 1.0)
-        return max(box_distance(offset, point(half, o, 3)) - radius[o], 0.0)
-
     for i0 in range(0, shape[0] if len(center) else 0, tile):
         for j0 in range(0, shape[1], tile):
             for k0 in range(0, shape[2], tile):
                 i1, j1, k1 = min(i0 + tile, shape[0]), min(j0 + tile, shape[1]), min(k0 + tile, shape[2])
+                middle, least = ((i0 + i1 - 1) / 2 * cell, (j0 + j1 - 1) / 2 * cell, (k0 + k1 - 1) / 2 * cell), math.inf
                 for o in range(len(center)):
-                    at_middle[o] = to(o, (i0 + i1 - 1) / 2, (j0 + j1 - 1) / 2, (k0 + k1 - 1) / 2)
+                    at_middle[o] = _outside(middle, point(center, o, 3), point(half, o, 3), radius[o])
+                    least = min(least, at_middle[o])
                 diagonal = cell * math.sqrt((i1 - i0 - 1) ** 2 + (j1 - j0 - 1) ** 2 + (k1 - k0 - 1) ** 2)
-                for near in np.flatnonzero(at_middle <= at_middle.min() + diagonal):
+                for o in range(len(center)):
+                    if at_middle[o] > least + diagonal:
+                        continue
+                    box = point(center, o, 3), point(half, o, 3), radius[o]
                     for i in range(i0, i1):
                         for j in range(j0, j1):
                             for k in range(k0, k1):
-                                out[i, j, k] = min(out[i, j, k], to(int(near), i, j, k))
+                                out[i, j, k] = min(out[i, j, k], _outside((i * cell, j * cell, k * cell), *box))
     return out
+
+
+@inlined
+def _outside(p: Any, center: Any, half: Any, radius: float) -> float:
+    """The distance to a rounded box, 0 inside."""
+    offset = beyond_box(minus(p, center, 1.0), half)
+    return max(math.sqrt(dot(offset, offset)) - radius, 0.0)
 
 
 def clearance(grid: Grid, obstacles: np.ndarray, bounds: np.ndarray, radius: float) -> np.ndarray:
     """The clearance of a body at each node from obstacle rows and the walls [2, D]: [*shape], m."""
-    walls = remember((grid, bounds.tobytes(), "walls"), lambda: geometry.wall_distance(grid.nodes(), bounds))
-    return np.minimum(obstacle_distance(grid, obstacles), walls) - radius
+    gaps = (np.minimum(axis - low, high - axis) for axis, low, high in zip(grid.axes(), *bounds, strict=True))
+    return np.minimum(obstacle_distance(grid, obstacles), functools.reduce(np.minimum.outer, gaps)) - radius
 
 
 class SavedTime:

@@ -13,7 +13,7 @@ from ...envs import Model, Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ..base import Filter
 from ..estimation.neighbours import Listener
-from .nearby import nearby
+from .nearby import Nearby, nearby
 from .qp import Projector, dot
 
 
@@ -65,7 +65,7 @@ class CBF(Filter):
         near = nearby(task, obs, self._listener(obs), self.margin * task.units.length)
         active = obs.active.numpy()
         order, bias, gain = self._dynamics.actuation(obs.state.numpy()[active])
-        rows, rhs = _conditions(*near, obs.velocity.numpy()[active], bias, gain, np.array(model.sigma), order, gains)
+        rows, rhs = _conditions(near, obs.velocity.numpy()[active], bias, gain, np.array(model.sigma), order, gains)
         return torch.from_numpy(rows), torch.from_numpy(rhs)
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
@@ -75,10 +75,8 @@ class CBF(Filter):
         safe, failed = nominal.copy(), np.ones(len(nominal), bool)
         for boost in self._boosts:
             rows, rhs = (part.numpy()[failed] for part in self.rows(obs, boost))
-            found = self._projector.project(
-                nominal[failed], rows * scale, rhs, box[failed], settle=boost == self._boosts[-1]
-            )
-            safe[failed], failed[failed.copy()] = found
+            left, last = np.flatnonzero(failed), boost == self._boosts[-1]
+            safe[left], failed[left] = self._projector.project(nominal[left], rows * scale, rhs, box[left], settle=last)
             if not failed.any():
                 break
         else:
@@ -93,12 +91,7 @@ class CBF(Filter):
 
 @compiled
 def _conditions(
-    h: np.ndarray,
-    gradient: np.ndarray,
-    hessian: np.ndarray,
-    moves: np.ndarray,
-    yields: np.ndarray,
-    real: np.ndarray,
+    near: Nearby,
     velocity: np.ndarray,
     bias: np.ndarray,
     gain: np.ndarray,
@@ -106,7 +99,8 @@ def _conditions(
     order: int,
     gains: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of `CBF.rows`, from the fields of `Nearby`, the agents' velocities and their `Actuation`."""
+    """The rows of `CBF.rows`, from the agents' velocities [B, D] and their `Actuation`."""
+    h, gradient, hessian, moves, yields, real = near
     size, count, dim = gradient.shape
     rows, rhs = np.zeros((size, count, len(sigma))), np.full((size, count), -1.0)
     relative = np.empty(dim)

@@ -14,7 +14,6 @@ from ...envs import Model, Observation, Task, geometry
 from ...envs.models.dynamics import dynamics_of
 from ..base import Filter
 from ..estimation.neighbours import Listener
-from ..routing.descent import CostToGo
 from ..routing.guides import Guides
 from ..routing.lattice import NOWHERE, Lattice
 from ..routing.priorities import PLANNER_STATE, Inbox, Messages, PlannerSettings, plan_by_priority
@@ -73,7 +72,7 @@ class JointPlan(Filter):
         active, news = obs.active.numpy().ravel() & self._able, self._of(tick)
         position, heard = in_space(state[:, :dim]), self._hear(obs, tick)
         if not since:
-            who, fixed = np.flatnonzero(active), (self._lattice, CostToGo.of(self.task, self._guides), self._rules)
+            who, fixed = np.flatnonzero(active), (self._lattice, self._guides.cost_to_go(), self._rules)
             plan_by_priority(
                 *fixed, self._world, tick, who, position[who], heard, self._of(tick - 1), self._memory, news
             )

@@ -1,7 +1,6 @@
 """The filter that stands behind `bas_shield`."""
 
 import logging
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,6 @@ from ...envs import Model, Observation
 from ...envs.geometry import moves, signed_distance
 from ...envs.models.dynamics import dynamics_of
 from .cbf import CBF
-from .qp import dot
 
 log = logging.getLogger("safeswarm")
 
@@ -56,51 +54,30 @@ class LastResort(CBF):
     def rows(self, obs: Observation, boost: float = 1.0) -> tuple[Tensor, Tensor]:
         task, (rows, rhs) = self.task, (part.numpy() for part in super().rows(obs, boost))
         if self.caution and task.separation and 0 < obs.neighbours.shape[-1] < obs.active.shape[1] - 1:
-            state, active = obs.state.numpy(), obs.active.numpy()
-            order, _, gain = self._dynamics.actuation(state[active])
-            heard = self._listener(obs)
-            team = state, obs.velocity.numpy(), active, heard.links, heard.position
-            row, h = _within_sight(*team, gain, order, self.caution**2 * self._scale[0], 2.0 * task.model.radius)
-            rows, rhs = np.concatenate([rows, row], 1), np.concatenate([rhs, h / (-task.units.time * boost)], 1)
+            row, h = self._within_sight(obs)
+            rows = np.concatenate([rows, row[:, None]], 1)
+            rhs = np.column_stack([rhs, h / (-task.units.time * boost)])
         free = self._near(obs, moving=True)
         rows[free], rhs[free] = 0.0, -1.0
         return torch.from_numpy(rows), torch.from_numpy(rhs)
+
+    def _within_sight(self, obs: Observation) -> tuple[np.ndarray, np.ndarray]:
+        """One more row [B, P] and its h [B]. In a crowd, an unseen agent may be just beyond the farthest neighbour,
+        so the speed is held to one at which both could stop: h = braking·(that distance − diameter) − |v|².
+        """
+        active, heard, model = obs.active.numpy(), self._listener(obs), self.task.model
+        state, velocity, links = obs.state.numpy()[active], obs.velocity.numpy()[active], heard.links[active.ravel()]
+        order, _, gain = self._dynamics.actuation(state)
+        crowded = (links >= 0).all(1) & (order == 2)
+        farthest = np.linalg.norm(heard.position[links] - state[:, None, : model.dim], axis=-1).max(1)
+        h = self.caution**2 * self._scale[0] * (farthest - 2 * model.radius) - (velocity * velocity).sum(1)
+        row = -2 * (gain * velocity[..., None]).sum(1)
+        return np.where(crowded[:, None], row, 0.0), np.where(crowded, h, 1.0)
 
     def _near(self, obs: Observation, moving: bool) -> np.ndarray:
         """bool [B], whether an obstacle of that kind is near each active agent."""
         task, within = self.task, self.near * self.task.units.speed * self.task.units.time
         return _near(obs.state.numpy(), obs.active.numpy(), task.rows, task.counts, float(obs.time), within, moving)
-
-
-@compiled
-def _within_sight(
-    state: np.ndarray,
-    velocity: np.ndarray,
-    active: np.ndarray,
-    links: np.ndarray,
-    position: np.ndarray,
-    gain: np.ndarray,
-    order: int,
-    braking: float,
-    diameter: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """One more row [B, 1, P] and its h [B, 1]. In a crowd, an unseen agent may be just beyond the farthest neighbour,
-    so the speed is held to one at which both could stop: h = braking·(that distance − diameter) − |v|².
-    """
-    row, h = np.zeros((len(gain), 1, gain.shape[2])), np.ones((len(gain), 1))
-    for b, (e, i) in enumerate(np.argwhere(active)):
-        reports = links[e * active.shape[1] + i]
-        if order == 2 and reports.min() >= 0:
-            farthest = 0.0
-            for j in reports:
-                squared = 0.0
-                for a in range(velocity.shape[2]):
-                    squared += (position[j, a] - state[e, i, a]) ** 2
-                farthest = max(farthest, squared)
-            h[b] = braking * (math.sqrt(farthest) - diameter) - dot(velocity[e, i], velocity[e, i])
-            for p in range(gain.shape[2]):
-                row[b, 0, p] = -2 * dot(gain[b, :, p], velocity[e, i])
-    return row, h
 
 
 @compiled

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.compiling import compiled
-from ...core.vectors import dot, inlined, minus, point, polar
+from ...core.vectors import distance, dot, inlined, minus, point
 from ...envs import Observation, Task
 from ...envs.geometry import distance_and_normal, from_center, moves, signed_distance, velocity_of
 from ..estimation.neighbours import Reports
@@ -34,21 +34,17 @@ def nearby(task: Task, obs: Observation, heard: Reports, margin: float) -> Nearb
     A margin that covered a goal would forbid arrival. So on the final approach, that of a standing thing which leaves
     the goal free ends half a goal radius beyond the goal, at most.
     """
-    links = heard.links if task.separation else heard.links[:, :0].copy()
-    team = (obs.state.numpy(), obs.active.numpy(), links, heard.position, heard.velocity, heard.active, heard.present)
+    heard = heard if task.separation else heard._replace(links=heard.links[:, :0].copy())
     world = (task.rows, task.counts, task.bounds.numpy(), float(obs.time))
-    return Nearby(*_nearby(*team, *world, task.goal.numpy(), task.goal_radius, task.model.radius, float(margin)))
+    sizes = (task.goal_radius, task.model.radius, float(margin))
+    return Nearby(*_nearby(obs.state.numpy(), obs.active.numpy(), heard, *world, task.goal.numpy(), *sizes))
 
 
 @compiled
 def _nearby(
     state: np.ndarray,
     active: np.ndarray,
-    links: np.ndarray,
-    position: np.ndarray,
-    velocity: np.ndarray,
-    flying: np.ndarray,
-    present: np.ndarray,
+    heard: Reports,
     obstacles: np.ndarray,
     counts: np.ndarray,
     bounds: np.ndarray,
@@ -60,29 +56,26 @@ def _nearby(
 ) -> tuple[np.ndarray, ...]:
     dim, who = bounds.shape[1], np.argwhere(active)
     listed, walls = min(obstacles.shape[1], MOST), 2 * dim if math.isfinite(bounds[0, 0]) else 0
-    size, count = len(who), listed + walls + links.shape[1]
+    size, count = len(who), listed + walls + heard.links.shape[1]
     h, gradient, hessian = np.zeros((size, count)), np.zeros((size, count, dim)), np.zeros((size, count, dim, dim))
-    drift, gaps = np.zeros((size, count, dim)), np.empty(obstacles.shape[1])
+    drift = np.zeros((size, count, dim))
     yields, real = np.zeros((size, count), np.bool_), np.zeros((size, count), np.bool_)
     for b in range(size):
         e, i = who[b]
         p, target = point(state[e], i, dim), point(goal[e], i, dim)
-        approaching = polar(minus(p, target, 1.0))[0] < goal_radius + _APPROACH * margin
+        approaching = distance(p, target) < goal_radius + _APPROACH * margin
 
-        rows, c = obstacles[e % len(obstacles), : counts[e % len(counts)]], 0
-        limit = _farthest_listed(rows, p, time, gaps)
-        for o in range(len(rows)):
-            if gaps[o] <= limit and c < MOST:
-                gap = signed_distance(rows, o, target, 0.0) if approaching and not moves(rows, o) else math.inf
-                reach = _reach(radius, margin, gap, goal_radius)
-                if rows[o, dim] > 0:
-                    h[b, c] = _box(rows, o, p, time, gradient[b, c], hessian[b, c]) - reach
-                else:
-                    h[b, c] = _sphere(from_center(rows, o, p, time), rows[o, -1] + reach, gradient[b, c], hessian[b, c])
-                for a in range(dim):
-                    drift[b, c, a] = velocity_of(rows, o)[a]
-                real[b, c] = True
-                c += 1
+        rows = obstacles[e % len(obstacles), : counts[e % len(counts)]]
+        for c, o in enumerate(_nearest(rows, p, time)):
+            gap = signed_distance(rows, o, target, 0.0) if approaching and not moves(rows, o) else math.inf
+            reach = _reach(radius, margin, gap, goal_radius)
+            if rows[o, dim] > 0:
+                h[b, c] = _box(rows, o, p, time, gradient[b, c], hessian[b, c]) - reach
+            else:
+                h[b, c] = _sphere(from_center(rows, o, p, time), rows[o, -1] + reach, gradient[b, c], hessian[b, c])
+            for a in range(dim):
+                drift[b, c, a] = velocity_of(rows, o)[a]
+            real[b, c] = True
 
         for w in range(walls):
             a, inward, c = w % dim, 1 - 2 * (w // dim), listed + w
@@ -90,24 +83,34 @@ def _nearby(
             h[b, c] = inward * (p[a] - bounds[w // dim, a]) - _reach(radius, margin, gap, goal_radius)
             gradient[b, c, a], real[b, c] = inward, True
 
-        for slot, j in enumerate(links[e * active.shape[1] + i]):
-            if j >= 0 and present[j]:
-                c, there = listed + walls + slot, point(position, j, dim)
-                gap = polar(minus(target, there, 1.0))[0] - radius if approaching and not flying[j] else math.inf
+        for slot, j in enumerate(heard.links[e * active.shape[1] + i]):
+            if j >= 0 and heard.present[j]:
+                c, there = listed + walls + slot, point(heard.position, j, dim)
+                gap = distance(target, there) - radius if approaching and not heard.active[j] else math.inf
                 reach = _reach(radius, margin, gap, goal_radius)
                 h[b, c] = _sphere(minus(p, there, 1.0), reach + radius, gradient[b, c], hessian[b, c])
                 for a in range(dim):
-                    drift[b, c, a] = velocity[j, a]
-                yields[b, c], real[b, c] = flying[j], True
+                    drift[b, c, a] = heard.velocity[j, a]
+                yields[b, c], real[b, c] = heard.active[j], True
     return h, gradient, hessian, drift, yields, real
 
 
 @compiled
-def _farthest_listed(rows: np.ndarray, p: Any, time: float, gaps: np.ndarray) -> float:
-    """The distance within which the `MOST` nearest obstacles lie. Writes each one's to `gaps`."""
+def _nearest(rows: np.ndarray, p: Any, time: float) -> np.ndarray:
+    """The indices of the `MOST` obstacles nearest to p, in the scene's order."""
+    chosen, gaps = np.arange(len(rows)), np.empty(len(rows))
+    if len(rows) <= MOST:
+        return chosen
     for o in range(len(rows)):
         gaps[o] = signed_distance(rows, o, p, time)
-    return np.partition(gaps[: len(rows)], MOST - 1)[MOST - 1] if len(rows) > MOST else math.inf
+    limit, count = np.partition(gaps, MOST - 1)[MOST - 1], 0
+    ties = MOST - np.count_nonzero(gaps < limit)  # on a regular map, more than fit can be at the limit
+    for o in range(len(rows)):
+        if gaps[o] < limit or (gaps[o] == limit and ties > 0):
+            ties -= gaps[o] == limit
+            chosen[count] = o
+            count += 1
+    return chosen[:count]
 
 
 @compiled
@@ -127,9 +130,9 @@ def _sphere(offset: Any, radius: float, gradient: np.ndarray, hessian: np.ndarra
 @inlined
 def _box(rows: np.ndarray, o: int, p: Any, time: float, gradient: np.ndarray, hessian: np.ndarray) -> float:
     """Returns the signed distance to a box, and writes its derivatives. It curves only round an edge or a corner."""
-    distance, normal = distance_and_normal(rows, o, p, time)
+    gap, normal = distance_and_normal(rows, o, p, time)
     for a in range(len(gradient)):
         gradient[a] = normal[a]
-        for other in range(len(gradient) if distance > 0 else 0):
-            hessian[a, other] = ((a == other and normal[a] != 0) - normal[a] * normal[other]) / distance
-    return distance
+        for other in range(len(gradient) if gap > 0 else 0):
+            hessian[a, other] = ((a == other and normal[a] != 0) - normal[a] * normal[other]) / gap
+    return gap

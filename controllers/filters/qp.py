@@ -12,6 +12,8 @@ from ...core.compiling import compiled
 ROWS = 8  # that OSQP is given: the ones with the least slack. The answer is then checked against all.
 _TOLERANCE = 1e-6
 _RHO = 1.0
+_SETTINGS = {"verbose": False, "warm_starting": False, "scaling": 0, "rho": _RHO, "rho_is_vec": False}
+_SETTINGS |= {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 10_000, "adaptive_rho_interval": 25}
 _SOLVED = int(osqp.SolverStatus.OSQP_SOLVED)
 
 
@@ -21,17 +23,8 @@ class Projector:
     def __init__(self, size: int) -> None:
         pattern = sparse.csc_matrix(np.vstack([np.ones((ROWS, size)), np.eye(size)]))
         self._solver = osqp.OSQP(algebra="builtin")  # it would prefer CUDA or MKL where they are installed
-        self._solver.setup(
-            *(
-                sparse.identity(size, format="csc"),
-                np.zeros(size),
-                pattern,
-                -np.ones(ROWS + size),
-                np.ones(ROWS + size),
-            ),
-            **{"verbose": False, "warm_starting": False, "scaling": 0, "rho": _RHO, "rho_is_vec": False},
-            **{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 10_000, "adaptive_rho_interval": 25},
-        )
+        ones = np.ones(ROWS + size)
+        self._solver.setup(sparse.identity(size, format="csc"), np.zeros(size), pattern, -ones, ones, **_SETTINGS)
         # OSQP's own binding: the Python layer over it costs more than a solve of this size.
         self._core = self._solver._solver
 
@@ -53,7 +46,8 @@ class Projector:
             return answer, failed
         for b, q, matrix, low, high in zip(todo.tolist(), -x[todo], entries, lower, upper, strict=True):
             answer[b], failed[b] = self._solve(q, matrix, low, high)
-        for b in _unsettled(todo, answer, failed, rows, rhs, settle):
+        kept = ((rows[todo] @ answer[todo, :, None])[..., 0] >= rhs[todo] - _TOLERANCE).all(1)
+        for b in todo[np.where(failed[todo], settle, ~kept)]:
             answer[b] = least_violation(x[b], rows[b], rhs[b], box[b])
             # When OSQP succeeded and only lacked a row, the whole programme may well be feasible.
             failed[b] |= (rows[b] @ answer[b] < rhs[b] - _TOLERANCE).any()
@@ -131,21 +125,6 @@ def _one_row_decides(
             else:
                 return True
     return False
-
-
-@compiled
-def _unsettled(
-    todo: np.ndarray, answer: np.ndarray, failed: np.ndarray, rows: np.ndarray, rhs: np.ndarray, settle: bool
-) -> list[int]:
-    """Those of `todo` whose answer breaks a row that OSQP was not given, and with `settle` those that it failed on."""
-    found = []
-    for b in todo:
-        missed = False
-        for c in range(rhs.shape[1]):
-            missed |= not dot(rows[b, c], answer[b]) >= rhs[b, c] - _TOLERANCE
-        if settle if failed[b] else missed:
-            found.append(b)
-    return found
 
 
 @compiled(inline="always")

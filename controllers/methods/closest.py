@@ -1,4 +1,4 @@
-"""The few things nearest to each point of a path: what `orca` and `nmpc` hand to their solvers."""
+"""The few things nearest to each point of a path: what `orca`, `nmpc` and `gcbf` are shown."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.compiling import compiled
-from ...core.vectors import point
+from ...core.vectors import point, store
 from ...envs.geometry import distance_and_normal, signed_distance
 from .world import World, gather
 
@@ -38,10 +38,8 @@ def _closest(world: World, paths: np.ndarray, dt: float, within: float, most: in
                 gap[c] = signed_distance(near, c, p, k * dt)
             for slot, c in enumerate(np.argsort(gap, kind="mergesort")[:most]):
                 if gap[c] <= within:
-                    normal = distance_and_normal(near, c, p, k * dt)[1]
                     gaps[b, k, slot] = gap[c]
+                    store(normals[b, k, slot], distance_and_normal(near, c, p, k * dt)[1])
                     for a in range(10):
                         rows[b, k, slot, a] = near[c, a]
-                    for a in range(3):
-                        normals[b, k, slot, a] = normal[a]
     return rows, gaps, normals

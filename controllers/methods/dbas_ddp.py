@@ -5,8 +5,9 @@ Barrier States" (arXiv 2105.14608), with the tolerant barrier of Kuperman, Almub
 2303.03360). It follows their abstracts and summaries of public implementations, not the papers' full text.
 """
 
+import functools
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -18,8 +19,7 @@ from ...envs import Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener
-from ..routing.descent import CostToGo
-from ..routing.guides import Guides
+from ..routing.guides import CostToGo, Guides
 from ..sampling.barriers import Barrier
 from ..sampling.subsystems import Cooperation, cohesion
 from . import ilqr
@@ -30,6 +30,17 @@ _MU = (0.1, 1e4)  # the range of the regularisation
 _FIRST = 5  # the first step, which has no warm start, iterates this many times longer
 _OVERSPEED = 1000.0
 _ARRIVAL = 0.5  # the share of the goal radius that a plan aims for
+
+
+class _Rollouts(NamedTuple):
+    """The states and controls of n agents' plans, and what `ilqr.expand` gives for them."""
+
+    x: np.ndarray
+    u: np.ndarray
+    cost: np.ndarray
+    lx: np.ndarray
+    lxx: np.ndarray
+    unsafe: np.ndarray
 
 
 @dataclass(kw_only=True)
@@ -64,7 +75,7 @@ class DBaSDDP(Controller):
 
     def bytes_per_agent(self, task: Task) -> float:
         size = task.model.state_size + task.model.control_size
-        return 80.0 * self.horizon * size**2 + (2e5 if self.guide and task.counts.any() else 0)
+        return 80.0 * self.horizon * size**2 + Guides.bytes_per_agent(task, self.guide)
 
     def reset(self, task: Task) -> None:
         super().reset(task)
@@ -101,7 +112,8 @@ class DBaSDDP(Controller):
         who, share = np.flatnonzero(active), self._dt / units.time
         heard = self._listener(obs)
         pairs = cohesion(*self._cooperation, who, heard.neighbours)
-        return world_of(task, obs, heard, self._rows, (self.margin + self.pair_margin) * units.length), ilqr.Objective(
+        world = world_of(task, obs, heard, self._rows, (self.margin + self.pair_margin) * units.length)
+        return world, ilqr.Objective(
             who=who,
             goal=self._weights[who, 0] * (share / units.distance),
             barrier=self._weights[who, 1] * (share * self.weight),
@@ -120,46 +132,36 @@ class DBaSDDP(Controller):
     def solve(self, obs: Observation) -> np.ndarray:
         """The improved plans [B, H, P] of the B active agents."""
         (world, weights), start = self._pose(obs), obs.state.numpy()[obs.active.numpy()]
-        cost_to_go = CostToGo.of(self.task, self._guides)
-
-        def attempt(which: np.ndarray, guess: np.ndarray, gains: np.ndarray) -> np.ndarray:
-            """Roll out, and keep whatever costs less. Returns the agents for which it did not."""
-            path, excess, controls = self._roll(guess, gains, x[which])
-            found = ilqr.expand(world, cost_to_go, weights, which, path, excess, controls)
-            better = found[0] < cost[which]
-            for kept, new in zip((x, u, cost, lx, lxx, unsafe), (path, controls, *found), strict=True):
-                kept[which[better]] = new[better]
-            return which[~better]
-
-        everyone, u, mu = np.arange(len(start)), self.plan[weights.who], self._mu[weights.who]
+        rolled = functools.partial(self._roll, world, self._guides.cost_to_go(), weights)
+        guess, mu = self.plan[weights.who], self._mu[weights.who]
         # Two agents that each cling to a plan can dodge to the same side until they meet. Starting nearer to coasting,
         # both take the side that their relative velocity already favours.
-        u[self._in_conflict(obs, world, weights.far)] *= self.memory
-        step, gains = np.zeros_like(u), np.zeros((*u.shape, start.shape[1]))
-        x, excess, u = self._roll(u, gains, np.repeat(start[:, None], self.horizon + 1, 1))
-        cost, lx, lxx, unsafe = ilqr.expand(world, cost_to_go, weights, everyone, x, excess, u)
-        # A path through the middle of something has no gradient to either side, so swerves compete with it.
-        blocked = everyone[unsafe]
-        for guess in u[blocked] + self._swerves[:, None] if len(blocked) else ():
-            attempt(blocked, guess, gains[blocked])
+        guess[self._in_conflict(obs, world, weights.far)] *= self.memory
+        busy, step, gains = np.arange(len(start)), np.zeros_like(guess), np.zeros((*guess.shape, start.shape[1]))
+        best = rolled(busy, guess, gains, np.repeat(start[:, None], self.horizon + 1, 1))
 
-        busy = everyone
+        # A path through the middle of something has no gradient to either side, so swerves compete with it.
+        if len(blocked := busy[best.unsafe]):
+            for swerve in best.u[blocked] + self._swerves[:, None]:
+                _keep_cheaper(best, blocked, rolled(blocked, swerve, gains[blocked], best.x[blocked]))
+
         for _ in range(self.iterations * (1 if obs.step else _FIRST)):
-            model = (self._jacobian(x[busy], u[busy]), lx[busy], lxx[busy], u[busy])
+            model = (self._jacobian(best.x[busy], best.u[busy]), best.lx[busy], best.lxx[busy], best.u[busy])
             step[busy], gains[busy] = ilqr.riccati(*model, weights.effort, self._limit, mu[busy])
-            left, before = busy, cost[busy]
+            left, before = busy, best.cost[busy]
             for size in _STEP_SIZES:
-                left = attempt(left, u[left] + size * step[left], gains[left])
+                tried = rolled(left, best.u[left] + size * step[left], gains[left], best.x[left])
+                left = left[~_keep_cheaper(best, left, tried)]
                 if not len(left):
                     break
                 mu[left] *= 3
             mu[busy] = (mu[busy] / 3).clip(*_MU)
-            gained = before - cost[busy]
+            gained = before - best.cost[busy]
             busy = busy[(gained == 0) | (gained > self.tolerance * before)]
             if not len(busy):
                 break
         self._mu[weights.who] = mu
-        return u
+        return best.u
 
     def _in_conflict(self, obs: Observation, world: World, far: float) -> np.ndarray:
         """Whether coasting would bring each active agent near a moving neighbour within the horizon: bool [B]."""
@@ -170,10 +172,22 @@ class DBaSDDP(Controller):
         miss = np.sqrt(np.square(offset - when[..., None] * closing).sum(-1)) - others[..., 9]
         return ((when > 0) & (when < self.horizon * self._dt) & (miss < far) & others[..., 6:9].any(-1)).any(-1)
 
-    def _roll(self, guess: np.ndarray, gains: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, ...]:
-        return ilqr.roll(self._dynamics, self._dt, self._limit, guess, gains, around)
+    def _roll(
+        self, world: World, cost_to_go: CostToGo, weights: ilqr.Objective, which: np.ndarray, *policy: np.ndarray
+    ) -> _Rollouts:
+        """Of the problems `which` [n], under a policy as `ilqr.roll` takes it."""
+        x, excess, u = ilqr.roll(self._dynamics, self._dt, self._limit, *policy)
+        return _Rollouts(x, u, *ilqr.expand(world, cost_to_go, weights, which, x, excess, u))
 
     def _jacobian(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Of each Euler step in (x, u): [B, H, M, M + P]."""
         slope = self._dynamics.jacobian(x[:, :-1], u)
         return np.add(self._dt * slope, np.eye(*slope.shape[-2:]), order="C")
+
+
+def _keep_cheaper(best: _Rollouts, which: np.ndarray, tried: _Rollouts) -> np.ndarray:
+    """Put those that cost less in the places `which` [n] of the best so far. Returns them as bool [n]."""
+    cheaper = tried.cost < best.cost[which]
+    for kept, new in zip(best, tried, strict=True):
+        kept[which[cheaper]] = new[cheaper]
+    return cheaper

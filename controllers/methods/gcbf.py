@@ -15,8 +15,9 @@ from ...envs import InputError, Model, NotApplicable, Observation, Task
 from ...envs.families.arena import DT, SENSING, VEHICLE
 from ..base import Controller
 from ..estimation.neighbours import Listener
-from ..routing.descent import CostToGo, downhill
+from ..routing.descent import downhill
 from ..routing.guides import Guides
+from ..routing.steering import norm
 from .closest import closest
 from .gcbf_network import AGENT, GOAL, HIT, Network
 from .world import World, obstacle_rows, world_of
@@ -51,7 +52,7 @@ class GCBF(Controller):
         self._gains = np.linalg.solve(b.T @ cost @ b + 1, b.T @ cost @ a)[0]  # on each axis
 
     def bytes_per_agent(self, task: Task) -> float:
-        return 1e5 + (2e5 if self.guide and task.counts.any() else 0.0)
+        return 1e5 + Guides.bytes_per_agent(task, self.guide)
 
     def place(self, model: Model, device: torch.device, backend: str) -> str:
         self._applies(model)
@@ -74,28 +75,38 @@ class GCBF(Controller):
         self._rows = obstacle_rows(task, -task.model.radius)
 
     def act(self, obs: Observation) -> Tensor:
-        task, active = self.task, obs.active.numpy()
-        control = np.zeros((*active.shape, 2))
+        control, active = np.zeros((*obs.active.shape, 2)), obs.active.numpy()
         if active.any():
-            state, heard = obs.state.numpy()[active], self._listener(obs)
-            offset = state[:, :2] - task.goal.numpy()[active]
-            if self.guide:
-                way = downhill(CostToGo.of(task, self._guides), np.flatnonzero(active), state[:, :2].copy())
-                distance = np.linalg.norm(offset, axis=1, keepdims=True)
-                offset = np.where(distance > task.goal_radius, -distance * way, offset)
-            world = world_of(task, obs, heard, self._rows, 0.0)
-            to_goal = np.column_stack([_within(offset, self.goal_range or math.inf), state[:, 2:]])
-            parts = {GOAL: (np.arange(len(state)), to_goal), AGENT: _neighbours(world, state), HIT: _hits(world, state)}
-            receivers, edges = (torch.from_numpy(np.concatenate(each)) for each in zip(*parts.values(), strict=True))
-            senders = torch.cat([torch.full((len(who),), kind) for kind, (who, _) in parts.items()])
-            error = _within(np.column_stack([offset, state[:, 2:]]), SENSING)
-            force = -(self._gains[0] * error[:, :2] + self._gains[1] * error[:, 2:]).clip(-1, 1)
-            control[active] = (force + 2 * self._network(edges, senders, receivers, len(state)).numpy()) / _MASS
-        return task.model.clamp(torch.from_numpy(control))
+            state = obs.state.numpy()[active]
+            offset = self._from_goal(active, state[:, :2].copy())
+            world = world_of(self.task, obs, self._listener(obs), self._rows, 0.0)
+            control[active] = (self._lqr(offset, state[:, 2:]) + 2 * self._policy(world, state, offset)) / _MASS
+        return self.task.model.clamp(torch.from_numpy(control))
+
+    def _from_goal(self, active: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """The offsets [B, 2] of the active agents from the goals that they are shown."""
+        offset = position - self.task.goal.numpy()[active]
+        if not self.guide:
+            return offset
+        way, distance = downhill(self._guides.cost_to_go(), np.flatnonzero(active), position), norm(offset)
+        return np.where(distance > self.task.goal_radius, -distance * way, offset)
+
+    def _lqr(self, offset: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """The nominal force [B, 2], N."""
+        error = _within(np.column_stack([offset, velocity]), SENSING)
+        return -(self._gains[0] * error[:, :2] + self._gains[1] * error[:, 2:]).clip(-1, 1)
+
+    def _policy(self, world: World, state: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """The network's output [B, 2]."""
+        to_goal = np.column_stack([_within(offset, self.goal_range or math.inf), state[:, 2:]])
+        parts = {GOAL: (np.arange(len(state)), to_goal), AGENT: _neighbours(world, state), HIT: _hits(world, state)}
+        receivers, edges = (torch.from_numpy(np.concatenate(each)) for each in zip(*parts.values(), strict=True))
+        senders = torch.cat([torch.full((len(who),), kind) for kind, (who, _) in parts.items()])
+        return self._network(edges, senders, receivers, len(state)).numpy()
 
 
 def _within(vectors: np.ndarray, length: float) -> np.ndarray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True) / length, 1)
+    return vectors / np.maximum(norm(vectors) / length, 1)
 
 
 def _neighbours(world: World, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +121,7 @@ def _hits(world: World, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same for the points where rays first meet an obstacle or a wall. From inside one, all do so at once."""
     if not world.rows.size:
         return np.zeros(0, int), np.zeros((0, 4))
-    near = closest(world._replace(others=world.others[:, :0].copy()), state[:, None, :2], 0, _LIDAR, _MOST)
+    near = closest(world.without_neighbours(), state[:, None, :2], 0, _LIDAR, _MOST)
     who, slot = np.isfinite(near.gap[:, 0]).nonzero()
     rows = near.rows[who, 0, slot, None]
     center, half, radius = rows[..., :2] - state[who, None, :2], rows[..., 3:5], rows[..., 9]

@@ -9,10 +9,11 @@ import numpy as np
 from ...core.compiler.llvm import Function
 from ...core.compiler.rows import reader
 from ...core.compiling import compiled
-from ...core.vectors import dot, inlined, minus, point, polar
-from ...envs.geometry import distance_and_normal, from_center, moves, signed_distance
+from ...core.vectors import distance, inlined, minus, point, polar
+from ...envs.geometry import closest_approach, distance_and_normal, from_center, moves, signed_distance
 from ...envs.models.dynamics import Dynamics
-from ..routing.descent import CostToGo, to_goal
+from ..routing.descent import to_goal
+from ..routing.guides import CostToGo
 from .world import World, gather
 
 
@@ -54,6 +55,36 @@ def _barrier(table: np.ndarray, far: float, clearance: float) -> Any:
     return table[node] + (place - node) * rise, rise / spacing
 
 
+@inlined
+def _pull(lx: np.ndarray, lxx: np.ndarray, k: int, dim: int, weight: float, measured: Any, least: float) -> float:
+    """The cost weight·d of a distance d, `measured` with its gradient. It lies below a bowl of curvature 1/d."""
+    length, uphill = measured
+    _add(lx, lxx, k, dim, uphill, weight, 0.0, weight / max(length, least))
+    return weight * length
+
+
+@inlined
+def _overspeed(lx: np.ndarray, lxx: np.ndarray, k: int, weight: float, excess: np.ndarray) -> float:
+    """The cost ½·weight·|excess|² of state k. Adds its derivatives."""
+    squared = 0.0
+    for value in excess:
+        squared += value * value
+    for a in range(len(excess) if squared > 0 else 0):
+        lx[k, a] += weight * excess[a]
+        for c in range(len(excess)):
+            lxx[k, a, c] += weight * excess[a] * excess[c] / squared
+    return weight * squared / 2
+
+
+@inlined
+def _at_goal(weights: Objective, near: np.ndarray, c: int, goal: Any) -> float:
+    """The value from which row c's barrier state is measured on the final approach."""
+    gap = signed_distance(near, c, goal, 0.0)
+    if moves(near, c) or not -weights.margin - 1e-9 < gap < weights.far - weights.arrival:
+        return 0.0
+    return _barrier(weights.table, weights.far, gap + weights.arrival)[0]
+
+
 @compiled(error_model="numpy")
 def expand(
     world: World,
@@ -76,12 +107,10 @@ def expand(
     for n in range(size):
         b, path, lx, lxx, total = which[n], x[n], gradient[n], hessian[n], 0.0
         count, others, i = gather(world, b, path, dt, far, near), world.others[b], weights.who[b]
-        goal, at_goal[:count] = point(cost_to_go.goal, i, 3), 0.0
-        if polar(minus(goal, point(path, 0, dim), 1.0))[0] < 2 * weights.arrival + weights.margin + far:
-            for c in range(count):
-                gap = signed_distance(near, c, goal, 0.0)
-                if -weights.margin - 1e-9 < gap < far - weights.arrival and not moves(near, c):
-                    at_goal[c] = _barrier(table, far, gap + weights.arrival)[0]
+        goal = point(cost_to_go.goal, i, 3)
+        approaching = distance(goal, point(path, 0, dim)) < 2 * weights.arrival + weights.margin + far
+        for c in range(count):
+            at_goal[c] = _at_goal(weights, near, c, goal) if approaching else 0.0
         for k in range(steps - 1):
             for a in range(u.shape[2]):
                 total += weights.effort[a] * u[n, k, a] * u[n, k, a] / 2
@@ -97,30 +126,15 @@ def expand(
                         unsafe[n] |= clearance < 0
                         _add(lx, lxx, k, dim, normal, 2 * q * w * slope, 2 * q * slope * slope, 0.0)
 
-            # A distance d lies below the bowl of curvature 1/d that touches it.
             q = weights.goal[b] * (1 + weights.final * (k == steps - 1))
-            distance, uphill = to_goal(cost_to_go, i, p, dim)
-            total += q * distance
-            _add(lx, lxx, k, dim, uphill, q, 0.0, q / max(distance, weights.arrival))
+            total += _pull(lx, lxx, k, dim, q, to_goal(cost_to_go, i, p, dim), weights.arrival)
             for j in range(len(others)):
-                q = weights.cohesion[b, j]
-                if q > 0:
-                    distance, away = polar(from_center(others, j, p, k * dt))
-                    total += q * distance
-                    _add(lx, lxx, k, dim, away, q, 0.0, q / max(distance, weights.arrival))
-
-            squared = 0.0
-            for a in range(states):
-                squared += excess[n, k, a] * excess[n, k, a]
-            total += weights.overspeed * squared / 2
-            for a in range(states if squared > 0 else 0):
-                lx[k, a] += weights.overspeed * excess[n, k, a]
-                for c in range(states):
-                    lxx[k, a, c] += weights.overspeed * excess[n, k, a] * excess[n, k, c] / squared
-
-            back, left = minus(point(path, k - 1, dim), p, 1.0), minus(goal, p, 1.0)
-            miss = minus(left, back, min(max(dot(left, back) / max(dot(back, back), 1e-300), 0.0), 1.0))
-            if weights.ends and dot(miss, miss) <= weights.arrival * weights.arrival:
+                if weights.cohesion[b, j] > 0:
+                    apart = polar(from_center(others, j, p, k * dt))
+                    total += _pull(lx, lxx, k, dim, weights.cohesion[b, j], apart, weights.arrival)
+            total += _overspeed(lx, lxx, k, weights.overspeed, excess[n, k])
+            was = point(path, k - 1, dim)
+            if weights.ends and closest_approach(minus(was, goal, 1.0), minus(p, was, 1.0)) <= weights.arrival:
                 break
         cost[n] = total
     return cost, gradient, hessian, unsafe
@@ -138,64 +152,82 @@ def riccati(
     size, steps, m, both = f.shape
     step, gains = np.zeros(u.shape), np.zeros((size, steps, both - m, m))
     # The value's gradient and Hessian are the leading block of Q's, once the controls are eliminated.
-    q, qq, vx, vf, held = (
-        np.empty(both),
-        np.empty((both, both)),
-        np.empty(m),
-        np.empty((m, both)),
-        np.empty(both, np.bool_),
-    )
+    q, qq, vx, vf = np.empty(both), np.empty((both, both)), np.empty(m), np.empty((m, both))
+    held = np.empty(both, np.bool_)
     for n in range(size):
         q.fill(0.0)
         qq.fill(0.0)
         for k in range(steps - 1, -1, -1):
-            vf.fill(0.0)
-            for a in range(m):
-                vx[a] = q[a] + lx[n, k + 1, a]
-                for c in range(m):
-                    vxx = qq[a, c] + lxx[n, k + 1, a, c]
-                    for d in range(both):
-                        vf[a, d] += vxx * f[n, k, c, d]
-            for a in range(both):
-                total = 0.0
-                for d in range(m):
-                    total += f[n, k, d, a] * vx[d]
-                q[a] = total
-                for c in range(a + 1):
-                    total = 0.0
-                    for d in range(m):
-                        total += f[n, k, d, a] * vf[d, c]
-                    qq[a, c] = qq[c, a] = total
+            _step_back(q, qq, f[n, k], lx[n, k + 1], lxx[n, k + 1], vx, vf)
             for a in range(m, both):
                 q[a] += effort[a - m] * u[n, k, a - m]
                 qq[a, a] += effort[a - m] * (1 + mu[n])
-
-            for _ in range(100):  # the box QP, by coordinate descent; q follows the step
-                gained = 0.0
-                for a in range(m, both):
-                    now, bound = u[n, k, a - m] + step[n, k, a - m], limit[a - m]
-                    wanted = now - q[a] / qq[a, a]
-                    change, held[a] = min(max(wanted, -bound), bound) - now, abs(wanted) > bound
-                    step[n, k, a - m] += change
-                    gained += change * change * effort[a - m]
-                    for c in range(both):
-                        q[c] += qq[c, a] * change
-                if gained < 1e-10:
-                    break
-
-            for a in range(both - 1, m - 1, -1):  # eliminate the free controls, the last first ...
-                for c in range(0 if held[a] else a):
-                    share = qq[a, c] / qq[a, a]
-                    q[c] -= share * q[a]
-                    for d in range(a):
-                        qq[c, d] -= share * qq[a, d]
-            for a in range(m, both):  # ... and substitute back
-                for c in range(0 if held[a] else m):
-                    total = qq[a, c]
-                    for d in range(m, a):
-                        total += qq[a, d] * gains[n, k, d - m, c]
-                    gains[n, k, a - m, c] = -total / qq[a, a]
+            _box_qp(q, qq, u[n, k], limit, effort, step[n, k], held)
+            _eliminate(q, qq, held, gains[n, k])
     return step, gains
+
+
+@inlined
+def _step_back(
+    q: np.ndarray, qq: np.ndarray, f: np.ndarray, lx: np.ndarray, lxx: np.ndarray, vx: np.ndarray, vf: np.ndarray
+) -> None:
+    """Turn the next state's value, and its cost, into q = fᵀ·Vₓ and qq = fᵀ·Vₓₓ·f. `vx` and `vf` are workspace."""
+    m, both = f.shape
+    vf.fill(0.0)
+    for a in range(m):
+        vx[a] = q[a] + lx[a]
+        for c in range(m):
+            vxx = qq[a, c] + lxx[a, c]
+            for d in range(both):
+                vf[a, d] += vxx * f[c, d]
+    for a in range(both):
+        total = 0.0
+        for d in range(m):
+            total += f[d, a] * vx[d]
+        q[a] = total
+        for c in range(a + 1):
+            total = 0.0
+            for d in range(m):
+                total += f[d, a] * vf[d, c]
+            qq[a, c] = qq[c, a] = total
+
+
+@inlined
+def _box_qp(
+    q: np.ndarray, qq: np.ndarray, u: np.ndarray, limit: np.ndarray, effort: np.ndarray, step: np.ndarray, held: Any
+) -> None:
+    """The best `step` [P] within the limits, by coordinate descent. q follows it, and `held` marks those on one."""
+    m = len(q) - len(u)
+    for _ in range(100):
+        gained = 0.0
+        for p in range(len(u)):
+            now = u[p] + step[p]
+            wanted = now - q[m + p] / qq[m + p, m + p]
+            change, held[m + p] = min(max(wanted, -limit[p]), limit[p]) - now, abs(wanted) > limit[p]
+            step[p] += change
+            gained += change * change * effort[p]
+            for c in range(len(q)):
+                q[c] += qq[c, m + p] * change
+        if gained < 1e-10:
+            break
+
+
+@inlined
+def _eliminate(q: np.ndarray, qq: np.ndarray, held: np.ndarray, gains: np.ndarray) -> None:
+    """Gaussian elimination of the free controls, the last first. Substituting back gives their `gains` [P, M]."""
+    m, both = gains.shape[1], len(q)
+    for a in range(both - 1, m - 1, -1):
+        for c in range(0 if held[a] else a):
+            share = qq[a, c] / qq[a, a]
+            q[c] -= share * q[a]
+            for d in range(a):
+                qq[c, d] -= share * qq[a, d]
+    for a in range(m, both):
+        for c in range(0 if held[a] else m):
+            total = qq[a, c]
+            for d in range(m, a):
+                total += qq[a, d] * gains[d - m, c]
+            gains[a - m, c] = -total / qq[a, a]
 
 
 def roll(

@@ -17,7 +17,7 @@ from ...envs import Model, NotApplicable, Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener
-from ..routing.descent import CostToGo, downhill
+from ..routing.descent import downhill
 from ..routing.guides import Guides
 from ..sampling.geometry import signed_to_box
 from .closest import closest
@@ -61,7 +61,7 @@ class NMPC(Controller):
     guide: bool = True  # the reference takes the shortest way around the standing obstacles
 
     def bytes_per_agent(self, task: Task) -> float:
-        return 400.0 * self.horizon * self.nearest + (2e5 if self.guide and task.counts.any() else 0)
+        return 400.0 * self.horizon * self.nearest + Guides.bytes_per_agent(task, self.guide)
 
     def place(self, model: Model, device: torch.device, backend: str) -> str:
         require("casadi", "nmpc")
@@ -143,7 +143,7 @@ class NMPC(Controller):
         Points of the guide's own path would not do, as one beyond a hairpin bend pulls the plan into the wall.
         """
         task, points = self.task, path.reshape(-1, path.shape[-1])
-        way = downhill(CostToGo.of(task, self._guides), who.repeat(path.shape[1]), points).reshape(path.shape)
+        way = downhill(self._guides.cost_to_go(), who.repeat(path.shape[1]), points).reshape(path.shape)
         stride = min(self.speed * task.units.speed, task.model.top_speed) * self._dt
         lag = (stride - (np.diff(path, axis=1) * way[:, :-1]).sum(-1, keepdims=True)).cumsum(1)
         goal = task.goal.numpy().reshape(-1, 1, task.model.dim)[who]
@@ -154,66 +154,75 @@ class NMPC(Controller):
         next plan and by how much that misses its constraints.
         """
         ca, model, stages = require("casadi", "nmpc"), self.task.model, self.horizon
-        dim, symbol = model.dim, ca.SX.sym
+        dim, symbol, slots = model.dim, ca.SX.sym, self.horizon * self.nearest
         start, plan = symbol("x", model.state_size), symbol("u", model.control_size, stages)
-        reference, slack = symbol("r", dim, stages), symbol("s", stages)
-        things, real = symbol("c", 3 * dim + 1, stages * self.nearest), symbol("m", stages * self.nearest)
-        substeps = min(round(self._dt / self.task.dt), _SUBSTEPS)
-        kept = math.exp(-self.decay * self._dt / self.task.units.time)
-        to_box = signed_to_box(vector("point", dim), vector("center", dim), vector("half", dim), 1e-6 * self._length)
+        reference, things, real = symbol("r", dim, stages), symbol("c", 3 * dim + 1, slots), symbol("m", slots)
+        slack, spare = symbol("s", stages), symbol("o")  # the second is the speed limit's
+        controls, given = ca.vec(plan), ca.vertcat(start, ca.vec(reference), ca.vec(things), real)
 
-        def rate(x: Any, u: Any) -> Any:
-            return expressions(self._dynamics.graphs["rate"], reader({"x": x, "u": u * self._scale}))
-
-        def h(c: int, k: int) -> Any:
-            center, half, velocity = (things[i * dim : (i + 1) * dim, c] for i in range(3))
-            box = reader({"point": path[k], "center": center + velocity * (k * self._dt), "half": half})
-            return (expressions([to_box], box) - things[-1, c]) / self._length
-
-        state, path, safety, speeds = start, [start[:dim]], [], []
-        for k in range(stages):
-            for _ in range(substeps):
-                state = state + self._dt / substeps * rate(state, plan[:, k])
-            path.append(state[:dim])
-            slots = range(k * self.nearest, (k + 1) * self.nearest)
-            safety.append(ca.vertcat(*(ca.if_else(real[c], h(c, k + 1) - kept * h(c, k), 1) for c in slots)))
-            if model.top_speed < math.inf:
-                speeds.append(1 - ca.sqrt(ca.sumsqr(rate(state, plan[:, k])[:dim] / model.top_speed) + 1e-12))
-
-        controls, spare = ca.vec(plan), symbol("o")  # the slack of the speed limit
-        unknowns = ca.vertcat(controls, slack, spare)
-        given = ca.vertcat(start, ca.vec(reference), ca.vec(things), real)
-        slacks, error = ca.vertcat(slack, spare), ca.vec(ca.horzcat(*path[1:]) - reference) / self._length
-        prices = self.penalty * np.append(self.discount ** np.arange(stages), 1)
-        residual = ca.vertcat(error, math.sqrt(self.effort) * controls, slacks * np.sqrt(prices))
+        path, speeds = self._shoot(ca, start, plan)
+        safety = ca.if_else(real, self._cbf_conditions(ca, path, things), 1)
         shares = ca.if_else(ca.sum1(ca.fabs(things[2 * dim : 3 * dim, :])).T > 0, 1, _STANDING)
-        relaxed = ca.vertcat(*safety) + shares * ca.vec(ca.repmat(slack.T, self.nearest))
-        constraints = ca.vertcat(relaxed, *(s + spare for s in speeds))
-        problem = {
-            "x": unknowns,
-            "p": given,
-            "f": ca.sumsqr(residual) + ca.dot(slacks, prices),
-            "g": constraints,
-        }
-        slope, weight = ca.jacobian(residual, unknowns), symbol("w")
-        hessian = weight * (2 * slope.T @ slope + self.damping * ca.SX.eye(unknowns.numel()))
-        quiet = dict.fromkeys(("print_header", "print_iteration", "print_status", "print_time"), False)
-        options = quiet | {
-            "max_iter": self.iterations,
-            "max_iter_ls": 0,  # full steps, which the damping keeps short
-            "hess_lag": ca.Function("hessian", [unknowns, given, weight, symbol("l", constraints.numel())], [hessian]),
-            "qpsol": "daqp",
-            "qpsol_options": {"error_on_fail": False},
-            "calc_lam_p": False,
-            "show_eval_warnings": False,
-        }
-        solver = ca.nlpsol("sqp", "sqpmethod", problem, options)
+        relaxed = safety + shares * ca.vec(ca.repmat(slack.T, self.nearest))
+        constraints = ca.vertcat(relaxed, *(1 - speed + spare for speed in speeds))
+
+        slacks, prices = ca.vertcat(slack, spare), self.penalty * np.append(self.discount ** np.arange(stages), 1)
+        error = ca.vec(ca.horzcat(*path[1:]) - reference) / self._length
+        residual = ca.vertcat(error, math.sqrt(self.effort) * controls, slacks * np.sqrt(prices))
+        solver = self._sqp(ca, ca.vertcat(controls, slacks), given, residual, ca.dot(slacks, prices), constraints)
 
         limit, free = np.tile(np.divide(model.limits, self._scale), stages), np.zeros(stages + 1)
         guess, data = ca.MX.sym("u", controls.numel()), ca.MX.sym("p", given.numel())
         bounds = {"lbx": np.append(-limit, free), "ubx": np.append(limit, free + math.inf), "lbg": 0, "ubg": math.inf}
         found = solver(x0=ca.vertcat(guess, free), p=data, **bounds)["x"][: controls.numel()]
         found = ca.if_else(ca.sumsqr(found) < math.inf, ca.fmin(ca.fmax(found, -limit), limit), math.nan)
-        miss = ca.Function("miss", [controls, given], [-ca.mmin(ca.vertcat(*safety))])
+        miss = ca.Function("miss", [controls, given], [-ca.mmin(safety)])
         self._roll = ca.Function("roll", [start, controls], [ca.vertcat(*path)])
         self._solve = ca.Function("solve", [guess, data], [found, miss(found, data)])
+
+    def _shoot(self, ca: Any, state: Any, plan: Any) -> tuple[list, list]:
+        """The H + 1 positions under a plan [P, H], and the H speeds as shares of the top speed, if there is one."""
+        model, substeps = self.task.model, min(round(self._dt / self.task.dt), _SUBSTEPS)
+
+        def rate(x: Any, u: Any) -> Any:
+            return expressions(self._dynamics.graphs["rate"], reader({"x": x, "u": u * self._scale}))
+
+        path, speeds = [state[: model.dim]], []
+        for control in ca.horzsplit(plan):
+            for _ in range(substeps):
+                state = state + self._dt / substeps * rate(state, control)
+            path.append(state[: model.dim])
+            if model.top_speed < math.inf:
+                speeds.append(ca.sqrt(ca.sumsqr(rate(state, control)[: model.dim] / model.top_speed) + 1e-12))
+        return path, speeds
+
+    def _cbf_conditions(self, ca: Any, path: list, things: Any) -> Any:
+        """h(pₖ₊₁) − exp(−decay·step)·h(pₖ) for each column of `things`, of which each stage has `nearest`."""
+        dim, kept = self.task.model.dim, math.exp(-self.decay * self._dt / self.task.units.time)
+        to_box = signed_to_box(vector("point", dim), vector("center", dim), vector("half", dim), 1e-6 * self._length)
+
+        def h(c: int, k: int) -> Any:
+            center, half, velocity, reach = ca.vertsplit(things[:, c], dim)
+            box = reader({"point": path[k], "center": center + velocity * (k * self._dt), "half": half})
+            return (expressions([to_box], box) - reach) / self._length
+
+        stages = np.arange(self.horizon).repeat(self.nearest).tolist()
+        return ca.vertcat(*(h(c, k + 1) - kept * h(c, k) for c, k in enumerate(stages)))
+
+    def _sqp(self, ca: Any, unknowns: Any, given: Any, residual: Any, linear: Any, constraints: Any) -> Any:
+        """A solver that lowers |residual|² + linear, with constraints ≥ 0, by damped Gauss–Newton steps."""
+        slope, weight = ca.jacobian(residual, unknowns), ca.SX.sym("w")
+        hessian = weight * (2 * slope.T @ slope + self.damping * ca.SX.eye(unknowns.numel()))
+        arguments = [unknowns, given, weight, ca.SX.sym("l", constraints.numel())]
+        quiet = dict.fromkeys(("print_header", "print_iteration", "print_status", "print_time"), False)
+        options = quiet | {
+            "max_iter": self.iterations,
+            "max_iter_ls": 0,  # full steps, which the damping keeps short
+            "hess_lag": ca.Function("hessian", arguments, [hessian]),
+            "qpsol": "daqp",
+            "qpsol_options": {"error_on_fail": False},
+            "calc_lam_p": False,
+            "show_eval_warnings": False,
+        }
+        problem = {"x": unknowns, "p": given, "f": ca.sumsqr(residual) + linear, "g": constraints}
+        return ca.nlpsol("sqp", "sqpmethod", problem, options)

@@ -17,8 +17,9 @@ from ...envs import InputError, Model, NotApplicable, Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener
+from ..routing.steering import norm
 from .closest import closest
-from .tracker import Tracker, _norm
+from .tracker import Tracker
 from .world import World, obstacle_rows, world_of
 
 # The module for each dimension, and what to do where pyproject.toml's markers leave its package out.
@@ -96,7 +97,7 @@ class ORCA(Tracker):
         sound = np.isfinite(chosen).all(1)  # RVO2 divides by zero for two bodies at one place and velocity
         self._failures[active] += ~sound
         chosen = np.where(sound[:, None], chosen, preferred)
-        size = np.linalg.norm(chosen, axis=1, keepdims=True)
+        size = norm(chosen)
         return np.where(size > 1e-6, chosen / np.maximum(size, 1e-6), direction), size * self._speed_unit
 
     def _balls(self, rows: np.ndarray, position: np.ndarray, velocity: np.ndarray, yields: Any) -> np.ndarray:
@@ -118,12 +119,20 @@ class ORCA(Tracker):
         length, dim = self.task.units.length, world.dim
         fastest = np.linalg.norm(self._rows[..., 6:9], axis=-1).max(1, initial=0.0)[world.layout] / self._speed_unit
         sight = np.maximum(self._top * self._horizons[1], (fastest > 0) * (self._top + fastest) * self._horizons[0])
-        alone = world._replace(others=world.others[:, :0].copy())
-        rows, gap, normal = (part[:, 0] for part in closest(alone, position[:, None], 0, sight.max() * length, _MOST))
+        near = closest(world.without_neighbours(), position[:, None], 0, sight.max() * length, _MOST)
+        rows, gap, normal = (part[:, 0] for part in near)
         moves = rows[..., 6:9].any(-1)
         seen = gap <= length * np.where(moves, sight[:, None], self._top * self._horizons[1])
         drawn = seen & ~moves & (dim == 2)
+        polygons = self._polygons(rows, position, drawn)
+        rows[..., 9] += np.sort(rows[..., 3:6])[..., 1].clip(max=_FLAT * length)
+        rows[..., :dim] = position[:, None] - normal[..., :dim] * (np.where(seen, gap, 0) + rows[..., 9])[..., None]
+        rows[~seen | drawn, 9] = -math.inf
+        return polygons, self._balls(rows, position, velocity, False)
 
+    def _polygons(self, rows: np.ndarray, position: np.ndarray, drawn: np.ndarray) -> list[list]:
+        """For each agent, the corners of those of its rows [B, C, 10] that are `drawn` [B, C]."""
+        length = self.task.units.length
         center, half = (rows[..., :2] - position[:, None, :2])[drawn] / length, rows[drawn][:, 3:5] / length
         window = 2 * (self._top * self._horizons[1] + self._body)  # a wall is too long for float32
         boxes = (center[:, None] + half[:, None] * _SQUARE).clip(-window, window).tolist()
@@ -131,11 +140,7 @@ class ORCA(Tracker):
         polygons: list[list] = [[] for _ in position]
         for b, is_box, box, circle in zip(drawn.nonzero()[0], half.any(1), boxes, circles, strict=True):
             polygons[b].append(box if is_box else circle)
-
-        rows[..., 9] += np.sort(rows[..., 3:6])[..., 1].clip(max=_FLAT * length)
-        rows[..., :dim] = position[:, None] - normal[..., :dim] * (np.where(seen, gap, 0) + rows[..., 9])[..., None]
-        rows[~seen | drawn, 9] = -math.inf
-        return polygons, self._balls(rows, position, velocity, False)
+        return polygons
 
     def _veered(self, direction: np.ndarray, speed: np.ndarray, agents: np.ndarray, yields: np.ndarray) -> np.ndarray:
         """The preferred velocities [B, D], turned to the right where a flying agent is in the way."""
@@ -157,20 +162,20 @@ class ORCA(Tracker):
         """
         horizon, closing = self._horizons[0], velocity[:, None] - balls[..., 3:6]
         with np.errstate(divide="ignore", invalid="ignore"):  # what is absent or overlaps has no cone
-            distance = _norm(balls[..., :3])
+            distance = norm(balls[..., :3])
             axis, sine = balls[..., :3] / distance, (balls[..., 6:] + self._body) / distance
             along, cosine = (closing * axis).sum(-1, keepdims=True), np.sqrt(1 - sine**2)
             across = closing - along * axis
             # Short of the centre of the cone's cap, the cap is nearest, and RVO2 copes.
-            past_cap = (along - (1 - 1e-6) * distance / horizon) * cosine + _norm(across) * sine >= 0
-            lost = (past_cap & (_norm(across) * sine < _HEAD_ON * along * cosine))[..., 0]
+            past_cap = (along - (1 - 1e-6) * distance / horizon) * cosine + norm(across) * sine >= 0
+            lost = (past_cap & (norm(across) * sine < _HEAD_ON * along * cosine))[..., 0]
         if not lost.any():
             return
         axis, across, along, closing = axis[lost], across[lost], along[lost], closing[lost]
-        side = np.where(_norm(across) > 1e-9 * along, across, _right_of(axis))
-        normal = cosine[lost] * side / _norm(side) - sine[lost] * axis
+        side = np.where(norm(across) > 1e-9 * along, across, _right_of(axis))
+        normal = cosine[lost] * side / norm(side) - sine[lost] * axis
         # The new ball is met at its cap. Its gap allows a speed toward it, which its own approach uses up.
-        reach = gap = 2 * horizon * _norm(closing)
+        reach = gap = 2 * horizon * norm(closing)
         approach = gap / horizon - (closing * normal).sum(-1, keepdims=True)
         moves = velocity[lost.nonzero()[0]] + approach * normal
         balls[lost] = np.concatenate([-(reach + gap) * normal, moves, reach - self._body], -1)
@@ -224,7 +229,7 @@ def _simulator_in_space(library: Any, balls: int, thread: int) -> Any:
 
 def _vertical(direction: np.ndarray) -> np.ndarray:
     """bool [B, 1]: which unit directions [B, 3] have no heading."""
-    return _norm(direction[:, :2]) < 1e-6
+    return norm(direction[:, :2]) < 1e-6
 
 
 def _right_of(direction: np.ndarray) -> np.ndarray:

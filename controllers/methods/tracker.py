@@ -10,9 +10,9 @@ from ...core.checked import NonNegative, Positive
 from ...envs import Model, Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
-from ..routing.descent import CostToGo, downhill
+from ..routing.descent import downhill
 from ..routing.guides import Guides
-from ..routing.steering import Steering
+from ..routing.steering import Steering, norm
 
 
 @dataclass(kw_only=True)
@@ -26,7 +26,7 @@ class Tracker(Controller):
     preview: NonNegative = 0.5  # time units; the guide is read where the vehicle will be by then
 
     def bytes_per_agent(self, task: Task) -> float:
-        return 2e5 if self.guide and task.counts.any() else 0.0
+        return Guides.bytes_per_agent(task, self.guide)
 
     def place(self, model: Model, device: torch.device, backend: str) -> str:
         dynamics_of(model).require_second_order("the tracker")
@@ -42,10 +42,10 @@ class Tracker(Controller):
         control = np.zeros((*active.shape, task.model.control_size))
         if active.any():
             who, position = np.flatnonzero(active), obs.position.numpy()[active]
-            velocity, distance = obs.velocity.numpy()[active], _norm(task.goal.numpy()[active] - position)
+            velocity, distance = obs.velocity.numpy()[active], norm(task.goal.numpy()[active] - position)
             # The preview stops halfway to the goal, so that it never looks back from beyond it.
-            ahead = np.minimum(self.preview * units.time, distance / np.maximum(2 * _norm(velocity), 1e-12))
-            direction = downhill(CostToGo.of(task, self._guides), who, position + ahead * velocity)
+            ahead = np.minimum(self.preview * units.time, distance / np.maximum(2 * norm(velocity), 1e-12))
+            direction = downhill(self._guides.cost_to_go(), who, position + ahead * velocity)
             speed = np.minimum(min(self.speed * units.speed, task.model.top_speed), self._follow.gain * distance)
             control[active] = self._follow(obs.state.numpy()[active], velocity, *self._avoid(obs, direction, speed))
         return task.model.clamp(torch.from_numpy(control))
@@ -53,7 +53,3 @@ class Tracker(Controller):
     def _avoid(self, obs: Observation, direction: np.ndarray, speed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The direction [B, D] and speed [B, 1] that the active agents follow in place of those they prefer."""
         return direction, speed
-
-
-def _norm(vector: np.ndarray) -> np.ndarray:
-    return np.sqrt((vector * vector).sum(-1, keepdims=True))

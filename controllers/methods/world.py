@@ -1,4 +1,4 @@
-"""What `dbas_ddp` and `shield_mppi`'s repair steer clear of, in float64 and the map's coordinates."""
+"""What the rivals steer clear of, in float64 and the map's coordinates."""
 
 import math
 from typing import NamedTuple
@@ -12,13 +12,17 @@ from ..estimation.neighbours import Reports
 
 
 class World(NamedTuple):
-    """What B agents must avoid, as rows (centre, half extents, velocity, reach) of rounded boxes."""
+    """What B agents must avoid, as `geometry`'s rows in space. A row's radius is its reach: the body is in it."""
 
     rows: np.ndarray  # [L, O, 10], walls and obstacles at time 0
     layout: np.ndarray  # int [B]
     others: np.ndarray  # [B, J, 10], the neighbours now, coasting; the reach is −inf if one cannot be hit
     time: float  # s, now
     dim: int
+
+    def without_neighbours(self) -> "World":
+        """Only the walls and the obstacles."""
+        return self._replace(others=self.others[:, :0].copy())
 
 
 def obstacle_rows(task: Task, margin: float) -> np.ndarray:
@@ -54,10 +58,8 @@ def gather(world: World, b: int, path: np.ndarray, dt: float, within: float, nea
     low = high = point(path, 0, world.dim)
     for k in range(1, len(path)):
         x, y, z = point(path, k, world.dim)
-        low, high = (
-            (min(low[0], x), min(low[1], y), min(low[2], z)),
-            (max(high[0], x), max(high[1], y), max(high[2], z)),
-        )
+        low = min(low[0], x), min(low[1], y), min(low[2], z)
+        high = max(high[0], x), max(high[1], y), max(high[2], z)
     count, span = 0, dt * (len(path) - 1)
     for rows, age in ((world.rows[world.layout[b]], world.time), (world.others[b], 0.0)):
         for o in range(len(rows)):

@@ -1,6 +1,6 @@
 """The distance to go and its gradient, for compiled loops in float64 and the map's coordinates."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -8,26 +8,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from ...core.compiling import compiled
-from ...core.vectors import in_space, inlined, minus, point, polar
-from ...envs import Task
-from .guides import Guides
-
-
-class CostToGo(NamedTuple):
-    """Where the A = E·N agents are bound. It points into `Guides`, so it is made anew for each use."""
-
-    goal: np.ndarray  # [A, 3]
-    origin: np.ndarray  # [A, 3], which the guide's grid is measured from
-    guide: np.ndarray  # int [A], the field of distance to the goal, or -1 for the straight line
-    grids: np.ndarray  # this and the next are the `FieldTable`'s
-    addresses: np.ndarray
-
-    @classmethod
-    def of(cls, task: Task, guides: Guides) -> "CostToGo":
-        """The goals of a task, and the guides to them."""
-        goal = in_space(task.goal.numpy())
-        origin = np.repeat(goal[:, 0], goal.shape[1], 0)
-        return cls(goal.reshape(-1, 3), origin, guides.index, guides.fields.grids, guides.fields.addresses)
+from ...core.vectors import inlined, minus, point, polar
+from .guides import CostToGo
 
 
 def _load(typing: Any, address: Any) -> Any:

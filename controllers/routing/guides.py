@@ -4,10 +4,12 @@ import functools
 import logging
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core import threads
+from ...core.vectors import in_space
 from ...envs import Task, fields, geometry
 from ...envs.fields import Grid
 from .marching import Geodesics
@@ -66,6 +68,16 @@ class FieldTable:
         return np.array([values.ctypes.data for values in self.values], np.int64)
 
 
+class CostToGo(NamedTuple):
+    """The guides of A = E·N agents as compiled code reads them. It holds until one is redirected."""
+
+    goal: np.ndarray  # [A, 3], in the map's coordinates
+    origin: np.ndarray  # [A, 3], which the guide's grid is measured from
+    guide: np.ndarray  # int [A], the field of distance to the goal, or -1 for the straight line
+    grids: np.ndarray  # this and the next are the `FieldTable`'s
+    addresses: np.ndarray
+
+
 class Guides:
     """Where the A = E·N agents of a batch are bound, and with `enabled` their ways there.
 
@@ -92,6 +104,17 @@ class Guides:
         #: [A], each agent's field, or -1 for the straight line
         self.index = np.broadcast_to(np.stack(found), (size, agents)).flatten()
         self._first = self.index.copy()
+        goals = in_space(task.goal.numpy())
+        self._in_space = goals.reshape(-1, 3), np.repeat(goals[:, 0], agents, 0)
+
+    @staticmethod
+    def bytes_per_agent(task: Task, enabled: bool) -> float:
+        """The memory that a guide takes as a rule."""
+        return 2e5 if enabled and task.counts.any() else 0.0
+
+    def cost_to_go(self) -> CostToGo:
+        """The guides as they are now."""
+        return CostToGo(*self._in_space, self.index, self.fields.grids, self.fields.addresses)
 
     def obstacles(self, layout: int) -> np.ndarray:
         """A layout's obstacle rows [O, 3D + 1], measured from its origin."""
@@ -153,32 +176,34 @@ class Guides:
         def march() -> np.ndarray:
             room = self.clearance(layout, task.model.radius)
             room = np.where(room > task.tube, room, room - task.tube)  # a gap that a filter forbids is closed
-            geodesics, kept = Geodesics(grid, room, preferred), grid.every(stride)[0]
-            out, slow = (
-                np.empty((len(goals), *kept.shape), np.float32),
-                len(goals) * math.prod(grid.shape) > _SLOW_NODES,
-            )
-            if slow:
-                sizes = " x ".join(map(str, grid.shape)), f", kept at {kept.cell:.3g} m to fit in memory" * (stride > 1)
-                log.info("computing %d guides on a grid of %s nodes%s", len(goals), *sizes)
-            pending, due = iter(range(len(goals))), time.monotonic() + 3
-
-            def work(thread: int) -> None:
-                nonlocal due
-                for g in pending:
-                    out[g] = geodesics.to(goals[g], stride)
-                    if slow and not thread and time.monotonic() > due:
-                        due = time.monotonic() + 3
-                        log.info("guides: %d of %d", g + 1, len(goals))
-
-            try:
-                threads.share(work, len(goals) if slow else 1)
-            finally:
-                for _ in pending:  # after Ctrl-C the other threads stop too
-                    pass
-            return out
+            return _march_each(Geodesics(grid, room, preferred), goals, stride)
 
         return list(fields.remember((*key, stride), march))
+
+
+def _march_each(geodesics: Geodesics, goals: np.ndarray, stride: int) -> np.ndarray:
+    """The fields [G, *shape] of goals [G, D], at every `stride`-th node."""
+    grid, kept = geodesics.grid, geodesics.grid.every(stride)[0]
+    out, slow = np.empty((len(goals), *kept.shape), np.float32), len(goals) * math.prod(grid.shape) > _SLOW_NODES
+    if slow:
+        thinned = f", kept at {kept.cell:.3g} m to fit in memory" if stride > 1 else ""
+        log.info("computing %d guides on a grid of %s nodes%s", len(goals), " x ".join(map(str, grid.shape)), thinned)
+    pending, due = iter(range(len(goals))), time.monotonic() + 3
+
+    def work(thread: int) -> None:
+        nonlocal due
+        for g in pending:
+            out[g] = geodesics.to(goals[g], stride)
+            if slow and not thread and time.monotonic() > due:
+                due = time.monotonic() + 3
+                log.info("guides: %d of %d", g + 1, len(goals))
+
+    try:
+        threads.share(work, len(goals) if slow else 1)
+    finally:
+        for _ in pending:  # after Ctrl-C the other threads stop too
+            pass
+    return out
 
 
 def preferred_clearance(task: Task) -> float:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.compiling import compiled
-from ...core.vectors import dot, minus, point, polar
-from ...envs.geometry import beyond_box, from_center, half_extents
-from .descent import CostToGo, to_goal
+from ...core.vectors import distance, dot, inlined, minus, point, polar, store
+from ...envs.geometry import beyond_box, half_extents
+from .descent import to_goal
+from .guides import CostToGo
 
 NOWHERE = 1e9  # m, each coordinate of an agent that has landed
 
@@ -48,7 +49,7 @@ class Lattice(NamedTuple):
 
 
 class Reservations(NamedTuple):
-    """What one agent knows of its J neighbours."""
+    """Where one agent's J neighbours will be, and what it costs to be in their way."""
 
     paths: np.ndarray  # [J, H + 1, 3], from where each is now
     above: np.ndarray  # [J], 0 for one of lower priority, and from 1 up by priority for the others
@@ -56,15 +57,29 @@ class Reservations(NamedTuple):
     avoided: np.ndarray  # [Q, 4], points to get clear of before all else, and their weights
 
 
-@compiled
-def _span(lattice: Lattice, corner: Any, low: Any, high: Any) -> Any:
-    """The flat indices at which the rows of nodes in a box begin, by their ranges in z and y, and the range in x."""
+@inlined
+def _indices(low: float, high: float, lattice: Lattice) -> range:
+    """Of the nodes along an axis that are from `low` to `high` metres beyond the first."""
     side, scale = 2 * lattice.reach + 1, 1 / lattice.pitch
-    a, b = minus(low, corner, 1.0), minus(high, corner, 1.0)
-    x = range(math.ceil(min(max(a[0] * scale, 0), side)), math.floor(min(max(b[0] * scale + 1, 0), side)))
-    y = range(math.ceil(min(max(a[1] * scale, 0), side)), math.floor(min(max(b[1] * scale + 1, 0), side)))
-    z = range(math.ceil(min(max(a[2] * scale, 0), side)), math.floor(min(max(b[2] * scale + 1, 0), side)))
-    return x, y, (z if lattice.dim == 3 else range(0, 1))
+    return range(math.ceil(min(max(low * scale, 0), side)), math.floor(min(max(high * scale + 1, 0), side)))
+
+
+@compiled
+def _span(lattice: Lattice, corner: Any, centre: Any, half: Any) -> Any:
+    """The ranges in x, y and z of the nodes in a box, if the first node is at `corner`."""
+    low, high = minus(minus(centre, half, 1.0), corner, 1.0), minus(minus(centre, half, -1.0), corner, 1.0)
+    zs = _indices(low[2], high[2], lattice) if lattice.dim == 3 else range(0, 1)
+    return _indices(low[0], high[0], lattice), _indices(low[1], high[1], lattice), zs
+
+
+@inlined
+def _note(gaps: np.ndarray, normals: np.ndarray, n: int, gap: float, normal: Any) -> None:
+    """Keep a surface if it is one of the two nearest to node n, in `gaps` [Q, 2] and `normals` [Q, 2, 3]."""
+    if gap < gaps[n, 1]:
+        slot = int(gap >= gaps[n, 0])
+        gaps[n, 1], gaps[n, slot] = gaps[n, 0], gap
+        for a in range(3):
+            normals[n, 1, a], normals[n, slot, a] = normals[n, 0, a], normal[a]
 
 
 @compiled(error_model="numpy")
@@ -79,48 +94,37 @@ def _roadmap(
     """
     dim, side, pitch = lattice.dim, 2 * lattice.reach + 1, lattice.pitch
     nodes, near = np.zeros((side**dim, 3)), lattice.body + lattice.margin + pitch
-    gaps, slopes = np.full((len(nodes), 2), near), np.zeros((len(nodes), 2, 3))
+    gaps, normals, room = np.full((len(nodes), 2), near), np.zeros((len(nodes), 2, 3)), np.empty(len(nodes))
+    for z, y, x in np.ndindex(side if dim == 3 else 1, side, side):
+        n = (z * side + y) * side + x
+        store(nodes[n], minus(corner, (x, y, z), -pitch))
+        for a in range(dim):
+            below, over = nodes[n, a] - bounds[0, a], bounds[1, a] - nodes[n, a]
+            sign = 1.0 if below < over else -1.0
+            _note(gaps, normals, n, min(below, over), (sign * (a == 0), sign * (a == 1), sign * (a == 2)))
 
-    def note(n: int, gap: float, slope: Any) -> None:
-        if gap < gaps[n, 1]:
-            slot = int(gap >= gaps[n, 0])
-            gaps[n, 1], gaps[n, slot] = gaps[n, 0], gap
-            for a in range(3):
-                slopes[n, 1, a], slopes[n, slot, a] = slopes[n, 0, a], slope[a]
-
-    n = 0
-    for z in range(side if dim == 3 else 1):
-        for y in range(side):
-            for x in range(side):
-                nodes[n, 0], nodes[n, 1], nodes[n, 2] = minus(corner, (x, y, z), -pitch)
-                for a in range(dim):
-                    below, over = nodes[n, a] - bounds[0, a], bounds[1, a] - nodes[n, a]
-                    sign = 1.0 if below < over else -1.0
-                    note(n, min(below, over), (sign * (a == 0), sign * (a == 1), sign * (a == 2)))
-                n += 1
     for o in range(len(obstacles)):
         centre, half, radius = point(obstacles, o, dim), half_extents(obstacles, o), obstacles[o, -1]
-        size = minus(half, (1.0, 1.0, 1.0), -radius - near)
-        xs, ys, zs = _span(lattice, corner, minus(centre, size, 1.0), minus(centre, size, -1.0))
+        xs, ys, zs = _span(lattice, corner, centre, minus(half, (1.0, 1.0, 1.0), -radius - near))
         for z in zs:
             for y in ys:
                 for x in xs:
                     n = (z * side + y) * side + x
-                    gap, slope = polar(beyond_box(from_center(obstacles, o, point(nodes, n, 3), 0.0), half))
-                    note(n, gap - radius, slope)
-    room = gaps[:, 0] - lattice.body
+                    gap, normal = polar(beyond_box(minus(point(nodes, n, 3), centre, 1.0), half))
+                    _note(gaps, normals, n, gap - radius, normal)
+
     for n in range(len(nodes)):
-        away, other = point(slopes[n], 0, 3), point(slopes[n], 1, 3)
-        facing = dot(away, other)
+        node, away, other = point(nodes, n, 3), point(normals[n], 0, 3), point(normals[n], 1, 3)
+        facing, room[n] = dot(away, other), gaps[n, 0] - lattice.body
         width = gaps[n, 0] ** 2 + gaps[n, 1] ** 2 - 2 * gaps[n, 0] * gaps[n, 1] * facing
         if facing < -0.3 and width < (2 * lattice.body + _NARROWEST * lattice.margin) ** 2:
-            middle = minus(minus(point(nodes, n, 3), away, gaps[n, 0] / 2), other, gaps[n, 1] / 2)
+            middle = minus(minus(node, away, gaps[n, 0] / 2), other, gaps[n, 1] / 2)
             beyond = dot(minus(away, other, -1.0), minus(here, middle, 1.0)) < 0
             room[n] = -100 * pitch if beyond else -pitch
         elif -0.7 * pitch < room[n] < lattice.margin:
             even = (gaps[n, 1] - gaps[n, 0]) / max(1 - facing, 1e-9)
             slide = min(lattice.margin - room[n], even, 0.7 * pitch)
-            nodes[n, 0], nodes[n, 1], nodes[n, 2] = minus(point(nodes, n, 3), away, -slide)
+            store(nodes[n], minus(node, away, -slide))
             room[n] += slide
     return nodes, room
 
@@ -131,7 +135,7 @@ def _charge(lattice: Lattice, corner: Any, nodes: np.ndarray, cost: np.ndarray, 
     side, apart, (inside, beside) = 2 * lattice.reach + 1, 2 * lattice.body, price
     wide = apart + lattice.margin + lattice.pitch / 2
     size = wide + 0.7 * lattice.pitch
-    xs, ys, zs = _span(lattice, corner, minus(centre, (1.0, 1.0, 1.0), size), minus(centre, (1.0, 1.0, 1.0), -size))
+    xs, ys, zs = _span(lattice, corner, centre, (size, size, size))
     for z in zs:
         for y in ys:
             for x in xs:
@@ -139,15 +143,40 @@ def _charge(lattice: Lattice, corner: Any, nodes: np.ndarray, cost: np.ndarray, 
                 offset = minus(point(nodes, n, 3), centre, 1.0)
                 squared = dot(offset, offset)
                 if squared < wide * wide:
-                    distance = math.sqrt(squared)
-                    cost[n] += beside * min((wide - distance) / (wide - apart), 1.0)
-                    cost[n] += inside * (0.1 + (apart - distance) / apart) if distance < apart else 0.0
+                    gap = math.sqrt(squared)
+                    cost[n] += beside * min((wide - gap) / (wide - apart), 1.0)
+                    cost[n] += inside * (0.1 + (apart - gap) / apart) if gap < apart else 0.0
+
+
+@compiled(error_model="numpy")
+def _with_traffic(lattice: Lattice, corner: Any, nodes: np.ndarray, still: np.ndarray, reserved: Reservations) -> Any:
+    """Each node's cost in each tick [H + 1, Q]: `still` [Q], and that of being in the neighbours' way."""
+    horizon = lattice.horizon
+    cost = np.empty((horizon + 1, len(nodes)), np.float32)
+    for t in range(horizon + 1):
+        for n in range(len(nodes)):
+            cost[t, n] = still[n]
+        for j in range(len(reserved.paths) if t else 0):
+            path, above = reserved.paths[j], reserved.above[j]
+            if t <= _NOW:
+                _charge(lattice, corner, nodes, cost[t], point(path, 0, 3), (_OVERLAP / 100, 0.0))
+            for ahead in range(0, _SOON + 1 if above else 1, _SOON // 2):
+                there = point(path, min(t + ahead, horizon), 3)
+                # One that rests needs no room to spare, and two goals may lie side by side.
+                moves = distance(there, point(path, horizon - 2, 3)) > lattice.pitch / 2
+                if above:
+                    price = _LATE if ahead else _OVERLAP * above, _CLOSE * moves
+                else:
+                    price = reserved.courtesy, reserved.courtesy / 4 * moves
+                if price[0]:
+                    _charge(lattice, corner, nodes, cost[t], there, price)
+    return cost
 
 
 @compiled(error_model="numpy", fastmath=True)
 def _cheapest(lattice: Lattice, cost: np.ndarray, start: int, parity: int) -> None:
     """Turn each node's cost in each tick [H + 1, Q] into that of the cheapest path to it, in place."""
-    edge = lattice.moves.max()
+    edge = lattice.moves[-1]
     cost[0], best = 1e30, np.empty(cost.shape[1], np.float32)
     cost[0, start] = 0.0
     for t in range(1, len(cost)):
@@ -187,71 +216,69 @@ def search(
     The path minimises the distance still to go at its end, and its mean on the way, plus the costs above. Overlaps are
     dear and not forbidden, so there is always a path, and it shows who is in the way.
     """
-    dim, reach, horizon, pitch = lattice.dim, lattice.reach, lattice.horizon, lattice.pitch
-    side, goal = 2 * reach + 1, point(cost_to_go.goal, agent, 3)
-    offset = minus(point(path, 0, 3), goal, 1.0)
-    cells = round(offset[0] / pitch) - reach, round(offset[1] / pitch) - reach, round(offset[2] / pitch) - reach
-    cells = cells[0], cells[1], cells[2] * (dim - 2)
-    corner = minus(goal, cells, -pitch)
-    nodes, room = _roadmap(lattice, corner, point(path, 0, 3), obstacles, bounds)
-    home = -cells[0] - side * (cells[1] + side * cells[2]) if max(cells) <= 0 and -min(cells) < side else -1
+    dim, horizon, side = lattice.dim, lattice.horizon, 2 * lattice.reach + 1
+    here, goal, avoided = point(path, 0, 3), point(cost_to_go.goal, agent, 3), reserved.avoided
+    corner, home = _place(lattice, here, goal)
+    nodes, room = _roadmap(lattice, corner, here, obstacles, bounds)
     if home >= 0:
-        nodes[home], room[home] = goal, max(room[home], lattice.margin)
+        store(nodes[home], goal)
+        room[home] = max(room[home], lattice.margin)
 
-    still, last = np.empty(len(nodes), np.float32), np.zeros(len(nodes), np.float32)
-    for q in range(len(reserved.avoided)):
-        _charge(
-            lattice,
-            corner,
-            nodes,
-            last,
-            point(reserved.avoided, q, 3),
-            (reserved.avoided[q, 3], reserved.avoided[q, 3] / 5),
-        )
-    keen, first = 0.05 if len(reserved.avoided) else 1.0, to_goal(cost_to_go, agent, point(path, 0, 3), dim)[0]
+    still, last = np.empty(len(nodes), np.float32), np.zeros(len(nodes), np.float32)  # a tick there, and ending there
+    for q in range(len(avoided)):
+        _charge(lattice, corner, nodes, last, point(avoided, q, 3), (avoided[q, 3], avoided[q, 3] / 5))
+    keen, first = 0.05 if len(avoided) else 1.0, to_goal(cost_to_go, agent, here, dim)[0]
     for n in range(len(nodes)):
         x, y, z = n % side, n // side % side, n // side**2 if dim == 3 else 1
-        on_face = min(x, y, z) == 0 or max(x, y, z) == side - 1
-        if on_face or room[n] < -1e-9:
-            still[n] = 1e30 if on_face else _WALL * (1 - room[n] / pitch)
-            continue
-        left = keen * (to_goal(cost_to_go, agent, point(nodes, n, 3), dim)[0] - first)
-        last[n] = _IN_THE_WAY * min(last[n], 3.0) + left
-        still[n] = last[n] / horizon + _TIGHT * max(1 - room[n] / lattice.margin, 0.0)
+        if min(x, y, z) == 0 or max(x, y, z) == side - 1:
+            still[n] = 1e30
+        elif room[n] < -1e-9:
+            still[n] = _WALL * (1 - room[n] / lattice.pitch)
+        else:
+            left = keen * (to_goal(cost_to_go, agent, point(nodes, n, 3), dim)[0] - first)
+            last[n] = _IN_THE_WAY * min(last[n], 3.0) + left
+            still[n] = last[n] / horizon + _TIGHT * max(1 - room[n] / lattice.margin, 0.0)
 
-    cost = np.empty((horizon + 1, len(nodes)), np.float32)
-    for t in range(horizon + 1):
-        cost[t] = still
-        for j in range(len(reserved.paths) if t else 0):
-            course, above = reserved.paths[j], reserved.above[j]
-            if t <= _NOW:
-                _charge(lattice, corner, nodes, cost[t], point(course, 0, 3), (_OVERLAP / 100, 0.0))
-            for ahead in range(0, _SOON + 1 if above else 1, _SOON // 2):
-                there = point(course, min(t + ahead, horizon), 3)
-                # One that rests needs no room to spare, and two goals may lie side by side.
-                rest = minus(there, point(course, horizon - 2, 3), 1.0)
-                moves = dot(rest, rest) > pitch**2 / 4
-                if above:
-                    price = _LATE if ahead else _OVERLAP * above, _CLOSE * moves
-                else:
-                    price = reserved.courtesy, reserved.courtesy / 4 * moves
-                if price[0]:
-                    _charge(lattice, corner, nodes, cost[t], there, price)
+    cost = _with_traffic(lattice, corner, nodes, still, reserved)
     _cheapest(lattice, cost, len(nodes) // 2, tick)
-
-    n = (cost[horizon] + last).argmin()
-    end, total = horizon, cost[horizon, n] + last[n]
-    for t in range(1, horizon + 1 if lands and home >= 0 else 0):
-        landed = float(cost[t, home] + (horizon - t) * still[home] + last[home])
-        if landed < total + 1e-3:
-            n, end = home, t
-            break
+    n, end = _best_end(cost, still, last, home if lands else -1)
     least, path[end + 1 :] = math.inf, NOWHERE
     for t in range(end, 0, -1):
-        path[t], least, cheapest, origin = nodes[n], min(least, room[n]), math.inf, n
-        for m in range(_moves(lattice, t + tick)):
-            price = cost[t - 1, n - lattice.moves[m]] + _MOVE * lattice.lengths[m]
-            if price < cheapest:
-                cheapest, origin = price, n - lattice.moves[m]
-        n = origin
+        store(path[t], point(nodes, n, 3))
+        least, n = min(least, room[n]), _predecessor(lattice, cost[t - 1], n, t + tick)
     return least
+
+
+@compiled(error_model="numpy")
+def _place(lattice: Lattice, here: Any, goal: Any) -> Any:
+    """The first node of the lattice around `here`, and the flat index of the goal's node, or -1 if it is beyond."""
+    reach, pitch, side, offset = lattice.reach, lattice.pitch, 2 * lattice.reach + 1, minus(goal, here, 1.0)
+    x, y = reach + round(offset[0] / pitch), reach + round(offset[1] / pitch)
+    z = reach + round(offset[2] / pitch) if lattice.dim == 3 else 0
+    within = min(x, y, z) >= 0 and max(x, y, z) < side
+    return minus(goal, (x, y, z), pitch), (z * side + y) * side + x if within else -1
+
+
+@compiled
+def _best_end(cost: np.ndarray, still: np.ndarray, last: np.ndarray, landing: int) -> tuple[int, int]:
+    """The node and tick at which the cheapest path ends: at the horizon, or earlier on the node `landing`, if any."""
+    horizon, best = len(cost) - 1, 0
+    for n in range(len(last)):
+        if cost[horizon, n] + last[n] < cost[horizon, best] + last[best]:
+            best = n
+    for t in range(1, horizon + 1 if landing >= 0 else 0):
+        landed = cost[t, landing] + (horizon - t) * still[landing] + last[landing]
+        if landed < cost[horizon, best] + last[best] + 1e-3:
+            return landing, t
+    return best, horizon
+
+
+@compiled
+def _predecessor(lattice: Lattice, before: np.ndarray, n: int, tick: int) -> int:
+    """The node from which the cheapest path comes to node n, by the costs [Q] of the tick before."""
+    cheapest, origin = math.inf, n
+    for m in range(_moves(lattice, tick)):
+        price = before[n - lattice.moves[m]] + _MOVE * lattice.lengths[m]
+        if price < cheapest:
+            cheapest, origin = price, n - lattice.moves[m]
+    return origin

@@ -27,41 +27,50 @@ class Geodesics:
         slowness = np.where(free, 1 + tight * tight + 100 * tighter * tighter * tighter, BLOCKED)
         # A border of nodes that cannot be entered spares the march all checks of its indices.
         self._cost = np.pad(slowness * grid.cell, 1, constant_values=np.inf)
-        self._inside = (slice(1, -1),) * free.ndim
         self._strides = tuple(stride // self._cost.itemsize for stride in self._cost.strides)
-        self._read = np.arange(self._cost.size).reshape(self._cost.shape)[self._inside]
-        self._depth = np.zeros(grid.shape, np.float32)
+        self._nodes = np.arange(self._cost.size).reshape(self._cost.shape)[(slice(1, -1),) * free.ndim]
+        self._read, self._depth = self._nodes, np.zeros(grid.shape, np.float32)
         if free.any() and not free.all():
             # A blocked node takes its nearest free node's value. Interpolated, its own would spill into gaps.
             depth, nearest = ndimage.distance_transform_edt(~free, grid.cell, return_indices=True)
-            self._read, self._depth = self._read[tuple(nearest)], depth.astype(np.float32)
+            self._read, self._depth = self._nodes[tuple(nearest)], depth.astype(np.float32)
         self._wanted = np.pad(free if free.any() else ~free, 1).ravel()
 
     def to(self, goal: np.ndarray, stride: int = 1) -> np.ndarray:
         """The distance to `goal` [D] from every `stride`-th node along each axis: float32, m."""
-        grid, dim = self.grid, len(self.grid.shape)
         # The front starts on a small sphere, within which the way is straight.
+        window, cost = self._around(goal), self._cost.ravel()
+        straight, nodes = self.grid.distance(goal, window), self._nodes[window]
+        radius = min(straight.min() + self.grid.cell, (straight.min() + straight.max()) / 2)
+        level = straight - radius
+        cells = _cells_from_zero(level)
+        known, within = (cells < np.inf) | (level <= 0), level <= 0
+        time = _march(cost, self._wanted, self._strides, nodes[known], (cost[nodes] * cells)[known])
+        time[nodes[within]] = level[within]
+        kept = self.grid.every(stride)[1] if stride > 1 else ()
+        return (time[self._read[kept]] + radius + self._depth[kept]).astype(np.float32)
+
+    def _around(self, goal: np.ndarray) -> tuple[slice, ...]:
+        """A window of the nodes near a goal, or of all if it lies off the grid."""
+        grid = self.grid
         middle = np.array(grid.nearest(goal))
-        low, high = np.maximum(middle - 3, 0), np.minimum(middle + 4, grid.shape)
-        outside = np.abs(goal - grid.origin - grid.cell * middle).max() > grid.cell
-        if outside:
-            low, high = np.zeros(dim, int), np.array(grid.shape)
-        straight = grid.distance(goal, list(map(slice, low, high)))
-        radius = min(straight.min() + grid.cell, (straight.min() + straight.max()) / 2)
-        nodes = np.tensordot(self._strides, np.indices(straight.shape) + (low + 1).reshape(-1, *[1] * dim), 1)
-        gap = np.pad(straight - radius, 1, mode="edge")
-        level, crossings = gap[self._inside], np.zeros(straight.shape)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            for axis in range(dim):
-                beside = [np.roll(gap, shift, axis)[self._inside] for shift in (1, -1)]
-                crossings += np.maximum(*(np.where(level * b < 0, (level - b) / level, 0) for b in beside)) ** 2
-            start = np.where(crossings > 0, self._cost.ravel()[nodes] / np.sqrt(crossings), np.where(level, np.inf, 0))
-        known = (crossings > 0) | (level <= 0)
-        time = _march(self._cost.ravel(), self._wanted, self._strides, nodes[known], start[known])
-        time[nodes[level <= 0]] = level[level <= 0]
-        kept = grid.every(stride)[1]
-        read, depth = (self._read, self._depth) if stride == 1 else (self._read[kept], self._depth[kept])
-        return (time[read] + radius + depth).astype(np.float32)
+        if np.abs(goal - grid.origin - grid.cell * middle).max() > grid.cell:
+            return (slice(None),) * len(goal)
+        return tuple(slice(max(i - 3, 0), i + 4) for i in middle.tolist())
+
+
+def _cells_from_zero(level: np.ndarray) -> np.ndarray:
+    """How many cells each node is from where a field is 0, if its sign changes next to the node, and inf elsewhere."""
+    squares = np.zeros(level.shape)
+    for axis in range(level.ndim):
+        values = level.swapaxes(0, axis)
+        inverse, changes = np.zeros(values.shape), values[:-1] * values[1:] < 0
+        for here, beside in ((np.s_[:-1], np.s_[1:]), (np.s_[1:], np.s_[:-1])):
+            slope = (values[here] - values[beside]) / np.where(changes, values[here], np.inf)
+            inverse[here] = np.maximum(inverse[here], slope)
+        squares += inverse.swapaxes(0, axis) ** 2
+    with np.errstate(divide="ignore"):
+        return np.where(level == 0, 0.0, 1 / np.sqrt(squares))
 
 
 @compiled(error_model="numpy")

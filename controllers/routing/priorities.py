@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.compiling import compiled
-from ...core.vectors import dot, minus, point, polar
+from ...core.vectors import distance, dot, minus, point, polar, store
 from ...envs.geometry import signed_distance
-from .descent import CostToGo, to_goal
+from .descent import to_goal
+from .guides import CostToGo
 from .lattice import NOWHERE, Lattice, Reservations, search
 
 _UNDER_WAY = 1e6  # added to the priority of an agent that has not been at its goal yet
@@ -78,6 +79,11 @@ PLANNER_STATE = np.dtype(
 
 
 @compiled
+def _triple(vector: np.ndarray) -> Any:
+    return vector[0], vector[1], vector[2]
+
+
+@compiled
 def _gap(points: np.ndarray, p: Any) -> float:
     """From p to the nearest of points [Q, 3], m."""
     least = math.inf
@@ -92,11 +98,11 @@ def _route(lattice: Lattice, cost_to_go: CostToGo, a: int, p: Any, route: np.nda
     """Fill `route` [Q, 3] with points a pitch apart, from p down the guide."""
     goal, uphill = point(cost_to_go.goal, a, 3), (0.0, 0.0, 0.0)
     for q in range(len(route)):
-        route[q, 0], route[q, 1], route[q, 2] = p
+        store(route[q], p)
         for _ in range(3):
             # With the last direction added, it does not zigzag across a narrow valley.
             uphill = polar(minus(polar(to_goal(cost_to_go, a, p, lattice.dim)[1])[1], uphill, -1.5))[1]
-            p = goal if polar(minus(goal, p, 1.0))[0] < lattice.pitch else minus(p, uphill, lattice.pitch / 3)
+            p = goal if distance(goal, p) < lattice.pitch else minus(p, uphill, lattice.pitch / 3)
 
 
 @compiled(error_model="numpy")
@@ -118,74 +124,92 @@ def plan_by_priority(
     `world` is the obstacle rows [L, O, 3D + 1], their counts [L], the bounds [2, D], and each agent's layout [A].
     """
     rows, counts, bounds, layout = world
-    horizon, pitch, apart, received = lattice.horizon, lattice.pitch, 2 * lattice.body, inbox.messages
+    pitch, received, parks = lattice.pitch, inbox.messages, not (settings.lands or settings.together)
     for b, a in enumerate(who):
         me, here, goal = memory[a], point(position, b, 3), point(cost_to_go.goal, a, 3)
-        left, distance = to_goal(cost_to_go, a, here, lattice.dim)[0], polar(minus(goal, here, 1.0))[0]
-        home = settings.together and distance < settings.goal_radius
-        me.stalled, me.away = me.stalled + 1, 0 if home else me.away + (me.away >= 0)
-        if home or left < me.best - pitch:
-            me.best, me.stalled = math.inf if home else left, 0
-        priority = _UNDER_WAY - left - pitch * me.yielded if me.away < 0 else float(me.away)
+        home = settings.together and distance(goal, here) < settings.goal_radius
+        outbox.priority[a] = _own_priority(me, to_goal(cost_to_go, a, here, lattice.dim)[0], home, pitch)
         _route(lattice, cost_to_go, a, here, outbox.route[a])
-
-        reports, paths, above = _neighbours(inbox, a, sent.priority[a], horizon)
+        reports, paths, above = _neighbours(inbox, a, sent.priority[a], lattice.horizon)
         obstacles = _standing(rows[layout[a], : counts[layout[a]]], inbox, a, lattice.body)
-        parks = not (settings.lands or settings.together)
-        parking = parks and distance < settings.goal_radius + _FORESIGHT * pitch
-        pushed, spared, outbox.yields_to[a], me.yielded = False, -1, -1, max(me.yielded - 0.3, 0.0)
-        for j, r in enumerate(reports):
-            row, other = inbox.row[r], inbox.agent[r]
-            pushed |= above[j] > 0 and received.plans[row] and _gap(paths[j], here) < apart + pitch
-            there = _gap(received.route[row, -1:], point(received.route[row], 0, 3)) < 2 * pitch
-            if there or (received.yields_to[row] == a and (other > a or not parks)):
-                continue
-            if (
-                other == sent.yields_to[a]
-                and tick < me.since + 4 * horizon
-                and _gap(received.route[row, 1:], me.spot) < apart
-            ):
-                spared, outbox.yields_to[a] = row, other
-            elif (
-                parking
-                and spared < 0
-                and _bars(lattice, goal, settings.goal_radius, received.route[row], obstacles, bounds)
-            ):
-                spared, outbox.yields_to[a], me.spot[:], me.since = row, other, cost_to_go.goal[a], tick
-        avoided = _lane(received.route[spared], pitch) if spared >= 0 else np.empty((0, 4))
-        leaving = tick < me.since + 3 or _gap(sent.path[a, -1:], here) > 2 * pitch
-        inherits = leaving and _gap(avoided, here) < apart
-        if spared >= 0 and not parks and _same_way(outbox.route[a], received.route[spared], apart):
-            avoided, inherits = avoided[:0], _gap(received.route[spared, : horizon // 3], here) < apart
-            outbox.yields_to[a] = outbox.yields_to[a] if inherits else -1
-        outbox.priority[a] = (
-            max(priority, sent.priority[a], received.priority[spared] + pitch) if inherits else priority
-        )
 
-        troubled = pushed or spared >= 0 or me.stalled > settings.patience
-        me.calm = 0 if troubled else me.calm + 1
-        me.spells += me.stalled > settings.patience and not sent.plans[a]
-        outbox.plans[a] = troubled or (sent.plans[a] and me.calm <= _CALM * max(me.spells, 1) ** 2)
+        parking = parks and distance(goal, here) < settings.goal_radius + _FORESIGHT * pitch
+        pushed, spared, outbox.yields_to[a] = False, -1, -1  # `spared` is the message of the one that it yields to
+        for j, r in enumerate(reports):
+            row, other, route = inbox.row[r], inbox.agent[r], received.route[inbox.row[r]]
+            pushed |= above[j] > 0 and received.plans[row] and _gap(paths[j], here) < 2 * lattice.body + pitch
+            arrived = distance(point(route, len(route) - 1, 3), point(route, 0, 3)) < 2 * pitch
+            if arrived or (received.yields_to[row] == a and (other > a or not parks)):
+                continue
+            if other == sent.yields_to[a] and _has_yet_to_pass(lattice, me, route, tick):
+                spared, outbox.yields_to[a] = row, other
+            elif parking and spared < 0 and _bars(lattice, goal, settings.goal_radius, route, obstacles, bounds):
+                spared, outbox.yields_to[a], me.since = row, other, tick
+                store(me.spot, goal)
+
+        avoided = np.empty((0, 4))
+        if spared >= 0:
+            route, apart = received.route[spared], 2 * lattice.body
+            if not parks and _same_way(outbox.route[a], route, apart):
+                inherits = _gap(route[: lattice.horizon // 3], here) < apart
+                outbox.yields_to[a] = outbox.yields_to[a] if inherits else -1
+            else:
+                avoided = _lane(route, pitch)
+                leaving = tick < me.since + 3 or distance(point(sent.path[a], lattice.horizon, 3), here) > 2 * pitch
+                inherits = leaving and _gap(avoided, here) < apart
+            if inherits:
+                outbox.priority[a] = max(outbox.priority[a], sent.priority[a], received.priority[spared] + pitch)
+            if parks:  # to touch its goal would end its flight
+                obstacles = _with_ball(obstacles, goal, settings.goal_radius + lattice.margin - lattice.body)
+
+        outbox.plans[a] = _plans(me, sent.plans[a], pushed or spared >= 0, settings.patience)
         if not outbox.plans[a]:
             continue
-
-        if parks and spared >= 0:  # to touch its goal would end its flight
-            obstacles = _with_ball(obstacles, cost_to_go.goal[a], settings.goal_radius + lattice.margin - lattice.body)
         courtesy = _COURTESY * max(1 - me.stalled / (4 * settings.patience), 0.0) * (spared < 0 and not home)
         reserved, path = Reservations(paths, above, courtesy, avoided), outbox.path[a]
-        path[0] = position[b]
+        store(path[0], here)
         if search(lattice, cost_to_go, a, obstacles, bounds, reserved, settings.lands, tick, path) < lattice.margin / 2:
             me.calm = 0
-        culprit = _trapped_by(lattice, reserved, path, memory, a)
+        culprit = _trapped_by(lattice, reserved, path, me)
         if culprit >= 0:
-            r = reports[culprit]
-            me.trapped, me.jammed, me.spot[:], me.since = 0.0, 0, position[b], tick
+            r, me.trapped, me.jammed, me.since = reports[culprit], 0.0, 0, tick
+            store(me.spot, here)
             outbox.yields_to[a], outbox.priority[a] = inbox.agent[r], received.priority[inbox.row[r]] + pitch
 
 
 @compiled
+def _own_priority(me: Any, left: float, home: bool, pitch: float) -> float:
+    """Note a tick's headway, with `left` metres to go. Returns the agent's priority before it inherits any."""
+    me.stalled += 1
+    if home:
+        me.best, me.stalled, me.away = math.inf, 0, 0
+    else:
+        me.away += me.away >= 0
+        if left < me.best - pitch:
+            me.best, me.stalled = left, 0
+    priority = _UNDER_WAY - left - pitch * me.yielded if me.away < 0 else float(me.away)
+    me.yielded = max(me.yielded - 0.3, 0.0)
+    return priority
+
+
+@compiled
+def _has_yet_to_pass(lattice: Lattice, me: Any, route: np.ndarray, tick: int) -> bool:
+    """Whether the one that an agent yields to still has the spot on its `route`, and has not taken too long."""
+    return tick < me.since + 4 * lattice.horizon and _gap(route[1:], _triple(me.spot)) < 2 * lattice.body
+
+
+@compiled
+def _plans(me: Any, planned: bool, in_the_way: bool, patience: float) -> bool:
+    """Whether an agent plans in this tick, or is left to its controller."""
+    stalled = me.stalled > patience
+    me.calm = 0 if stalled or in_the_way else me.calm + 1
+    me.spells += stalled and not planned
+    return stalled or in_the_way or (planned and me.calm <= _CALM * max(me.spells, 1) ** 2)
+
+
+@compiled
 def _neighbours(inbox: Inbox, a: int, priority: float, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The reports [J] of an agent's flying neighbours, and `Reservations`'s `paths` and `above`."""
+    """The reports [J] of an agent's flying neighbours, and the `paths` and `above` of its `Reservations`."""
     reports, count, received = inbox.links[a].copy(), 0, inbox.messages
     for r in inbox.links[a]:
         reports[count], count = r, count + (r >= 0 and inbox.flies[r])
@@ -197,7 +221,7 @@ def _neighbours(inbox: Inbox, a: int, priority: float, horizon: int) -> tuple[np
                 p = point(received.path[row], min(t + inbox.age[r], horizon), 3)
             else:
                 p = minus(point(inbox.position, r, 3), point(inbox.velocity, r, 3), -float(min(t, _COASTING)))
-            paths[j, t, 0], paths[j, t, 1], paths[j, t, 2] = p
+            store(paths[j, t], p)
         if (received.priority[row], inbox.agent[r]) > (priority, a):
             above[j] = 1.0
             for other in reports[:count]:
@@ -206,16 +230,17 @@ def _neighbours(inbox: Inbox, a: int, priority: float, horizon: int) -> tuple[np
 
 
 @compiled(error_model="numpy")
-def _trapped_by(lattice: Lattice, reserved: Reservations, path: np.ndarray, memory: np.ndarray, a: int) -> int:
+def _trapped_by(lattice: Lattice, reserved: Reservations, path: np.ndarray, me: Any) -> int:
     """Note how a new `path` meets the others. Returns the neighbour that leaves the agent no way out, or -1."""
-    me, pitch = memory[a], lattice.pitch
+    here, pitch = point(path, 0, 3), lattice.pitch
     me.jammed += 1
-    if _gap(path[:1], me.anchor) > pitch or _gap(path[4:5], point(path, 0, 3)) < pitch:
-        me.jammed, me.anchor[:] = 0, path[0]
+    if distance(here, _triple(me.anchor)) > pitch or distance(point(path, 4, 3), here) < pitch:
+        me.jammed = 0
+        store(me.anchor, here)
     worst, culprit, yields = -pitch if me.jammed > _JAMMED else pitch / 4, -1, False
     for j, course in enumerate(reserved.paths):
         for t in range(3, len(path)):
-            depth = 2 * lattice.body - polar(minus(point(course, t, 3), point(path, t, 3), 1.0))[0]
+            depth = 2 * lattice.body - distance(point(course, t, 3), point(path, t, 3))
             if path[t, 0] < NOWHERE and depth > -pitch:
                 me.calm, yields = 0, yields or reserved.above[j] > 0
                 if reserved.above[j] and depth > worst:
@@ -232,7 +257,7 @@ def _bars(lattice: Lattice, goal: Any, slack: float, route: np.ndarray, rows: np
     if _gap(route[1:], goal) > 2 * lattice.body or _gap(route[:1], goal) < apart or _gap(route[-1:], goal) < apart:
         return False
     q = 1
-    while _gap(route[q : q + 1], goal) > 2 * lattice.body:
+    while distance(point(route, q, 3), goal) > 2 * lattice.body:
         q += 1
     along = minus(point(route, min(q + 4, len(route) - 1), 3), point(route, q - 1, 3), 1.0)
     for side in (-apart, apart):
@@ -250,10 +275,10 @@ def _bars(lattice: Lattice, goal: Any, slack: float, route: np.ndarray, rows: np
 def _same_way(mine: np.ndarray, theirs: np.ndarray, apart: float) -> bool:
     """Whether a route [2H, 3] leads for a good while along another, in its direction. Then it is best to go first."""
     ahead, later = point(mine, 6, 3), point(mine, 12, 3)
-    if _gap(mine[6:7], later) < apart:
+    if distance(ahead, later) < apart:
         return False
     for q in range(len(theirs) - 6):
-        if _gap(theirs[q : q + 1], ahead) < apart and _gap(theirs[q + 6 : q + 7], later) < apart:
+        if distance(point(theirs, q, 3), ahead) < apart and distance(point(theirs, q + 6, 3), later) < apart:
             return True
     return False
 
@@ -264,10 +289,11 @@ def _lane(route: np.ndarray, pitch: float) -> np.ndarray:
     lane, back = np.ones((3 * len(route) // 2, 4)), polar(minus(point(route, 0, 3), point(route, 3, 3), 1.0))[1]
     for q in range(len(lane)):
         behind = q + 1 - len(route)
-        lane[q, 0], lane[q, 1], lane[q, 2] = (
-            minus(point(route, 0, 3), back, -behind * pitch) if behind > 0 else point(route, q, 3)
-        )
-        lane[q, 3] = 0.7 * (1 - 2 * behind / len(route)) if behind > 0 else 1.0
+        if behind > 0:
+            store(lane[q], minus(point(route, 0, 3), back, -behind * pitch))
+            lane[q, 3] = 0.7 * (1 - 2 * behind / len(route))
+        else:
+            store(lane[q], point(route, q, 3))
     return lane
 
 
@@ -276,12 +302,12 @@ def _standing(rows: np.ndarray, inbox: Inbox, a: int, body: float) -> np.ndarray
     """Obstacle rows [O, 3D + 1], and those of the neighbours that have arrived and stay."""
     for r in inbox.links[a]:
         if r >= 0 and not inbox.flies[r]:
-            rows = _with_ball(rows, inbox.position[r], body)
+            rows = _with_ball(rows, point(inbox.position, r, 3), body)
     return rows
 
 
 @compiled
-def _with_ball(rows: np.ndarray, centre: np.ndarray, radius: float) -> np.ndarray:
+def _with_ball(rows: np.ndarray, centre: Any, radius: float) -> np.ndarray:
     out = np.zeros((len(rows) + 1, rows.shape[1]))
     for o, k in np.ndindex(rows.shape):
         out[o, k] = rows[o, k]

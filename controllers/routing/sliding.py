@@ -6,7 +6,7 @@ A path on a lattice is right only to half a cell. Without this, a vehicle that s
 import numpy as np
 
 from ...core.compiling import compiled
-from ...core.vectors import dot, minus, point, polar
+from ...core.vectors import dot, minus, point, polar, store
 from ...envs.geometry import distance_and_normal
 from .lattice import Lattice
 from .priorities import Inbox
@@ -26,26 +26,29 @@ def slide(
 ) -> None:
     """Project the moves `way` [B, 3] of the agents `who` [B] at `position` [B, 3] onto those that keep a margin."""
     rows, counts, bounds, layout = world
-    dim, planes = lattice.dim, np.empty((inbox.links.shape[1] + rows.shape[1] + 2 * lattice.dim, 4))
+    keep, most = lattice.body + _KEPT * lattice.margin, inbox.links.shape[1] + rows.shape[1] + 2 * lattice.dim
+    normals, least = np.empty((most, 3)), np.empty(most)  # a move must have normal·move ≥ least
     for b, a in enumerate(who):
         here, move, count = point(position, b, 3), point(way, b, 3), 0
-        far, keep = -polar(move)[0] - lattice.margin, lattice.body + _KEPT * lattice.margin
         for r in inbox.links[a]:
             if r >= 0:
                 distance, away = polar(minus(here, point(inbox.position, r, 3), 1.0))
-                leaving = min(dot(away, point(inbox.velocity, r, 3)), 0.0)
-                planes[count], count = (*away, 2 * keep - distance + leaving), count + 1
-        obstacles = rows[layout[a]]
+                store(normals[count], away)
+                least[count] = 2 * keep - distance + min(dot(away, point(inbox.velocity, r, 3)), 0.0)
+                count += 1
+        obstacles, within = rows[layout[a]], keep + polar(move)[0] + lattice.margin
         for o in range(counts[layout[a]]):
             distance, away = distance_and_normal(obstacles, o, here, 0.0)
-            if keep - distance > far:
-                planes[count], count = (*away, keep - distance), count + 1
-        for side in range(2 * dim):
-            axis, sign = side // 2, 1.0 - 2 * (side % 2)
-            planes[count] = 0.0
-            planes[count, axis], planes[count, 3] = sign, keep - sign * (position[b, axis] - bounds[side % 2, axis])
+            if distance < within:
+                store(normals[count], away)
+                least[count] = keep - distance
+                count += 1
+        for axis, side in np.ndindex(lattice.dim, 2):
+            sign = 1.0 - 2 * side
+            store(normals[count], (sign * (axis == 0), sign * (axis == 1), sign * (axis == 2)))
+            least[count] = keep - sign * (here[axis] - bounds[side, axis])
             count += 1
-        for q in range(_SWEEPS * count):
-            normal = point(planes, q % count, 3)
-            move = minus(move, normal, min(dot(normal, move) - planes[q % count, 3], 0.0))
-        way[b, 0], way[b, 1], way[b, 2] = move
+        for _, q in np.ndindex(_SWEEPS, count):
+            normal = point(normals, q, 3)
+            move = minus(move, normal, min(dot(normal, move) - least[q], 0.0))
+        store(way[b], move)

@@ -22,41 +22,49 @@ class Steering:
         self.gain, self._turn = (min(rate / self._time, 1 / task.dt) for rate in (gain, turn))
         rest = np.array([task.model.initial_state(tuple(task.goal[0, 0].tolist()), 0.0, 0.0)], float)
         #: The control channel that moves the vehicle best from rest.
-        self._thrust = int(_norm(self._dynamics.actuation(rest)[2][0].T * self._scale[:, None]).argmax())
+        self._thrust = int(norm(self._dynamics.actuation(rest)[2][0].T * self._scale[:, None]).argmax())
         self._reverses = reverses
 
     def __call__(self, state: np.ndarray, velocity: np.ndarray, direction: np.ndarray, speed: np.ndarray) -> np.ndarray:
         """The controls [B, P] that take states [B, M] toward a speed [B, 1] in a direction [B, D]."""
-        time, pushes = self._time, (self._dynamics.control_matrix(state) * self._scale).transpose(2, 0, 1)
-        order, *parts = self._dynamics.actuation(np.concatenate([state, *(state + pushes * (_NUDGE * time))]))
-        bias, gain = (part.reshape(-1, len(state), *part.shape[1:]) for part in parts)
-        axes = gain[..., self._thrust] / np.maximum(_norm(gain[..., self._thrust]), 1e-300)
-        axis, swing = axes[0], (axes[1:] - axes[0]) / (_NUDGE * time)  # [P, B, D], per s at one control scale
-        steers = _norm(swing) * time > 1e-3
-
+        order, bias, gain, axis, swing = self._linearise(state)
+        steers = norm(swing) * self._time > 1e-3
         if self._reverses:
             back = np.where(steers.any(0) & (_dot(direction, axis) < 0), -1.0, 1.0)
             direction, speed = back * direction, back * speed
         along = _dot(direction, axis)
-        aside = direction - along * axis
-        either = swing.sum(0) / np.maximum(_norm(swing.sum(0)), 1e-300)  # for a goal dead astern
-        behind = np.where(_norm(aside) > 1e-6, aside / np.maximum(_norm(aside), 1e-6), either)
-        turn = self._turn * np.where(along >= 0, aside, behind)
+        turn = self._turn * _toward(direction - along * axis, along, swing)
         control = np.where(steers, _dot(swing, turn) / np.maximum(_dot(swing, swing), 1e-300), 0.0)
 
         wanted = speed * np.where(steers.any(0), along.clip(min=0) * axis, direction)
-        missing = (wanted if order == 1 else self.gain * (wanted - velocity)) - bias[0]
-        columns = np.where(steers, 0.0, gain[0].transpose(2, 0, 1) * self._scale[:, None, None])
+        missing = (wanted if order == 1 else self.gain * (wanted - velocity)) - bias
+        columns = np.where(steers, 0.0, gain.transpose(2, 0, 1) * self._scale[:, None, None])
         for p in list(range(len(columns))) * 3:  # least squares by coordinate descent, exact for orthogonal columns
             change = _dot(columns[p], missing) / np.maximum(_dot(columns[p], columns[p]), 1e-300)
             control[p] += change
             missing = missing - change * columns[p]
         return control[..., 0].T * self._scale
 
+    def _linearise(self, state: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The `Actuation`, the thrust axis [B, D], and how fast one scale of each control swings it [P, B, D], 1/s."""
+        nudge, pushes = _NUDGE * self._time, (self._dynamics.control_matrix(state) * self._scale).transpose(2, 0, 1)
+        order, bias, gain = self._dynamics.actuation(np.concatenate([state, *(state + pushes * nudge)]))
+        thrust = gain[..., self._thrust].reshape(-1, len(state), gain.shape[1])
+        axes = thrust / np.maximum(norm(thrust), 1e-300)
+        return order, bias[: len(state)], gain[: len(state)], axes[0], (axes[1:] - axes[0]) / nudge
+
+
+def _toward(aside: np.ndarray, along: np.ndarray, swing: np.ndarray) -> np.ndarray:
+    """Where to swing the axis [B, D] for a direction with these parts across and along it: at full rate if behind."""
+    either = swing.sum(0) / np.maximum(norm(swing.sum(0)), 1e-300)  # for a goal dead astern
+    behind = np.where(norm(aside) > 1e-6, aside / np.maximum(norm(aside), 1e-6), either)
+    return np.where(along >= 0, aside, behind)
+
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a * b).sum(-1, keepdims=True)
 
 
-def _norm(vector: np.ndarray) -> np.ndarray:
+def norm(vector: np.ndarray) -> np.ndarray:
+    """The lengths [..., 1] of vectors [..., D]."""
     return np.sqrt(_dot(vector, vector))

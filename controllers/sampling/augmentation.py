@@ -122,9 +122,7 @@ class Augmented(Model):
         if self.dynamics == "exact":
             return self.lift(moved)
         z, beta0 = z + dt * self.split(self.rate(x, u))[1], self.beta0.to(z)
-        # Euler steps overflow on crossing h = 0, so w is held to the barrier's own range.
-        most = min(LARGEST, 1 / self.barrier.floor) if self._inverse and self.barrier.floor else LARGEST
-        return torch.cat([moved, z.clamp(-LARGEST - beta0, most - beta0)], -1)
+        return torch.cat([moved, z.clamp(-LARGEST - beta0, self.barrier.highest - beta0)], -1)
 
     def initial_state(self, position: tuple[float, ...], heading: float, speed: float) -> tuple[float, ...]:
         state = torch.tensor(self.base.initial_state(position, heading, speed), dtype=torch.float64)

@@ -30,18 +30,20 @@ class Barrier(Checked):
         if self.kind == "log" and self.floor is None:
             raise InputError("floor: the log barrier needs one, as it has no value inside an obstacle")
 
+    @property
+    def highest(self) -> float:
+        """The bound to which an Euler step holds a barrier state, which would overflow on crossing h = 0."""
+        return min(LARGEST, 1 / self.floor) if self.kind == "inverse" and self.floor else LARGEST
+
     def __call__(self, h: Tensor) -> Tensor:
         if self.kind == "tolerant":
             depth = -h / self.width
-            softplus = torch.where(depth > 0, depth, 0.0) + torch.log(
-                1 + torch.exp(torch.where(depth > 0, -depth, depth))
-            )
+            inside = depth > 0
+            softplus = torch.where(inside, depth, 0.0) + torch.log(1 + torch.exp(torch.where(inside, -depth, depth)))
             return torch.exp(depth - softplus) + softplus
-        inverse = (
-            (1 / h).clamp(-LARGEST, LARGEST)
-            if self.floor is None
-            else h.clamp(min=max(self.floor, 1 / LARGEST)).reciprocal_()
-        )
+        if self.floor is None:
+            return (1 / h).clamp(-LARGEST, LARGEST)
+        inverse = h.clamp(min=max(self.floor, 1 / LARGEST)).reciprocal_()
         return inverse if self.kind == "inverse" else torch.log(1 + inverse)
 
 

@@ -174,13 +174,10 @@ class BarrierStates(Cost):
     def running(self, step: Step) -> Tensor:
         squares, flags, total = (torch.zeros_like(step.goal_distance[:, :size]) for size in (None, None, 1))
         for index, c in enumerate(step.constraints):
-            beta = (
-                self._euler(step, index) if self.dynamics == "euler" and c.anchors is not None else self.function(c.h)
-            )
+            stepped = self.dynamics == "euler" and c.anchors is not None
+            beta = self._euler(step, index) if stepped else self.function(c.h)
             if c.anchors is None or self.reference == "far":
-                z = error = (beta - self.beta_far if self.dynamics == "euler" else beta.sub_(self.beta_far)).clamp_(
-                    min=0
-                )
+                z = error = (beta - self.beta_far if stepped else beta.sub_(self.beta_far)).clamp_(min=0)
             else:
                 at_goal, at_origin = self.function(c.anchors).split(1, -1)
                 error = beta - at_goal
@@ -201,5 +198,5 @@ class BarrierStates(Cost):
         w = step.memory.get((id(self), index))
         w = self.function(h) if w is None else w
         w = w + step.settings.dt * inverse_barrier_rate(w, h, h_rate, self.gamma)
-        w = step.memory[id(self), index] = w.clamp(-LARGEST, min(LARGEST, 1 / self.floor) if self.floor else LARGEST)
+        w = step.memory[id(self), index] = w.clamp(-LARGEST, self.function.highest)
         return w

@@ -184,11 +184,8 @@ class TracedCosts:
                 raise UntraceableError("keeps other things for each standing constraint")
         except UntraceableError as error:
             raise UntraceableError(f"in step.memory, {self.names} {error}") from None
-        return Stage(
-            rates,
-            shared,
-            [folds.renamed(node, lambda name, _: variable(f"own:{name}")) for node in own[0]] if own else [],
-        )
+        each = own[0] if own else []
+        return Stage(rates, shared, [folds.renamed(node, lambda name, _: variable(f"own:{name}")) for node in each])
 
     def _with_memory(self, read: Reader, loops: Mapping[str, Loop], memory: Any) -> tuple[Reader, dict[str, Loop]]:
         shared, own = len(self.first.shared), len(self.first.own)

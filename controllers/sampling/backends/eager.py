@@ -197,9 +197,8 @@ class TorchBackend:
                 total += torch.where(flying, rate, 0.0).mul_(settings.dt / settings.time_unit)
             if settings.first_exit and segment:
                 flying &= segment.sweep(to_goal_was, to_goal) > settings.goal_radius**2
-        return torch.where(
-            flying, sum((_charged(term, term.terminal(step), total) for term in self.costs), total), total
-        )
+        ended = sum((_charged(term, term.terminal(step), total) for term in self.costs), total)
+        return torch.where(flying, ended, total)
 
     def _step(self, state: Tensor, control: Tensor, dt: float, origin: Tensor) -> Tensor:
         """One step of states whose positions are measured from `origin`. A model may depend on where it is."""
