@@ -79,7 +79,8 @@ def beyond_box(offset: Any, half: Any) -> Any:
 @inlined
 def box_distance(offset: Any, half: Any) -> float:
     """The distance from that point to the box's surface, negative inside."""
-    outside, (x, y, z) = beyond_box(offset, half), box_gaps(offset, half)
+    x, y, z = box_gaps(offset, half)
+    outside = max(x, 0.0), max(y, 0.0), max(z, 0.0)
     return math.sqrt(dot(outside, outside)) + min(max(x, y, z), 0.0)
 
 

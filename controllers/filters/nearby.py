@@ -12,7 +12,7 @@ from ...envs.geometry import distance_and_normal, from_center, moves, signed_dis
 from ..estimation.neighbours import Reports
 
 MOST = 32  # obstacles that one agent considers: the nearest
-_APPROACH = 3  # margins beyond the goal's radius within which an agent is on its final approach
+APPROACH = 3  # margins beyond the goal's radius within which an agent is on its final approach
 
 
 class Nearby(NamedTuple):
@@ -63,7 +63,7 @@ def _nearby(
     for b in range(size):
         e, i = who[b]
         p, target = point(state[e], i, dim), point(goal[e], i, dim)
-        approaching = distance(p, target) < goal_radius + _APPROACH * margin
+        approaching = distance(p, target) < goal_radius + APPROACH * margin
 
         rows = obstacles[e % len(obstacles), : counts[e % len(counts)]]
         for c, o in enumerate(_nearest(rows, p, time)):
@@ -98,13 +98,16 @@ def _nearby(
 @compiled
 def _nearest(rows: np.ndarray, p: Any, time: float) -> np.ndarray:
     """The indices of the `MOST` obstacles nearest to p, in the scene's order."""
-    chosen, gaps = np.arange(len(rows)), np.empty(len(rows))
+    chosen = np.arange(len(rows))
     if len(rows) <= MOST:
         return chosen
+    gaps = np.empty(len(rows))
     for o in range(len(rows)):
         gaps[o] = signed_distance(rows, o, p, time)
     limit, count = np.partition(gaps, MOST - 1)[MOST - 1], 0
-    ties = MOST - np.count_nonzero(gaps < limit)  # on a regular map, more than fit can be at the limit
+    ties = MOST  # on a regular map, more than fit can be at the limit
+    for gap in gaps:
+        ties -= gap < limit
     for o in range(len(rows)):
         if gaps[o] < limit or (gaps[o] == limit and ties > 0):
             ties -= gaps[o] == limit

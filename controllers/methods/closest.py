@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.compiling import compiled
-from ...core.vectors import point, store
-from ...envs.geometry import distance_and_normal, signed_distance
+from ...core.vectors import distance, minus, point, store
+from ...envs.geometry import distance_and_normal, moves, signed_distance
+from ..filters.nearby import APPROACH
 from .world import World, gather
 
 
@@ -43,3 +44,20 @@ def _closest(world: World, paths: np.ndarray, dt: float, within: float, most: in
                     for a in range(10):
                         rows[b, k, slot, a] = near[c, a]
     return rows, gaps, normals
+
+
+@compiled
+def spare_goals(near: Closest, position: np.ndarray, goal: np.ndarray, goal_radius: float, margin: float) -> None:
+    """Move standing things back, in place, where their `margin` (m) would keep agents at `position` from `goal` [B, D].
+
+    As in the CBF filter, on the final approach a margin ends half a goal radius beyond a goal that the body fits.
+    """
+    for b, k, c in np.ndindex(near.gap.shape):
+        rows, target = near.rows[b, k], point(goal, b, goal.shape[1])
+        approaching = distance(point(position, b, goal.shape[1]), target) < goal_radius + APPROACH * margin
+        if approaching and near.gap[b, k, c] < math.inf and not moves(rows, c):
+            covered = -signed_distance(rows, c, target, 0.0)
+            if goal_radius / 2 < covered < margin + 1e-9:
+                excess = covered - goal_radius / 2
+                store(rows[c], minus(point(rows, c, 3), point(near.normal[b, k], c, 3), excess))
+                near.gap[b, k, c] += excess

@@ -20,7 +20,7 @@ from ..estimation.neighbours import Listener
 from ..routing.descent import downhill
 from ..routing.guides import Guides
 from ..sampling.geometry import signed_to_box
-from .closest import closest
+from .closest import closest, spare_goals
 from .world import obstacle_rows, world_of
 
 _SUBSTEPS = 3  # the most Euler steps in a stage
@@ -112,6 +112,7 @@ class NMPC(Controller):
         between = (self.margin + self.pair_margin) * task.units.length
         world = world_of(task, obs, self._listener(obs), self._rows, between)
         near = closest(world, path, self._dt, _SIGHT * self._length, self.nearest)
+        spare_goals(near, start, task.goal.numpy()[active], task.goal_radius, self.margin * task.units.length)
         things = near.rows[:, 1:, :, [*range(dim), *range(3, 3 + dim), *range(6, 6 + dim), 9]]
         parts = (start, self._reference(who, path), things, np.isfinite(near.gap[:, 1:]))
         given = np.concatenate([part.reshape(len(who), -1) for part in parts], 1)

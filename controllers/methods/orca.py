@@ -18,7 +18,7 @@ from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener
 from ..routing.steering import norm
-from .closest import closest
+from .closest import closest, spare_goals
 from .tracker import Tracker
 from .world import World, obstacle_rows, world_of
 
@@ -83,7 +83,7 @@ class ORCA(Tracker):
         position, velocity = obs.position.numpy()[active], obs.velocity.numpy()[active] / self._speed_unit
         yields = heard.active[heard.links[active.ravel()]]
         agents = self._balls(world.others, position, velocity, yields)
-        polygons, obstacles = self._obstacles(world, position, velocity)
+        polygons, obstacles = self._obstacles(world, position, velocity, task.goal.numpy()[active])
         preferred = self._veered(direction, speed / self._speed_unit, agents, yields)
 
         balls = np.concatenate([agents, obstacles], 1)
@@ -112,7 +112,9 @@ class ORCA(Tracker):
         offset, own = scale * (rows[..., :dim] - position[:, None]), velocity[:, None]
         return np.concatenate([offset, own + share * (moves - own), scale * rows[..., 9:] - self._body], -1)
 
-    def _obstacles(self, world: World, position: np.ndarray, velocity: np.ndarray) -> tuple[list, np.ndarray]:
+    def _obstacles(
+        self, world: World, position: np.ndarray, velocity: np.ndarray, goal: np.ndarray
+    ) -> tuple[list, np.ndarray]:
         """Each agent's polygons, and its `_balls`. RVO2 has polygons only for what stands in the plane. Any other box
         is a ball that touches it at its nearest point, as wide as its second longest side.
         """
@@ -120,6 +122,7 @@ class ORCA(Tracker):
         fastest = np.linalg.norm(self._rows[..., 6:9], axis=-1).max(1, initial=0.0)[world.layout] / self._speed_unit
         sight = np.maximum(self._top * self._horizons[1], (fastest > 0) * (self._top + fastest) * self._horizons[0])
         near = closest(world.without_neighbours(), position[:, None], 0, sight.max() * length, _MOST)
+        spare_goals(near, position, goal, self.task.goal_radius, self.margin * length)
         rows, gap, normal = (part[:, 0] for part in near)
         moves = rows[..., 6:9].any(-1)
         seen = gap <= length * np.where(moves, sight[:, None], self._top * self._horizons[1])

@@ -18,7 +18,7 @@ from ...core.checked import Positive
 from ...core.compiling import compiled
 from ...core.vectors import point
 from ...envs import InputError, Observation, Task
-from ...envs.geometry import signed_distance
+from ...envs.geometry import box_distance, from_center, half_extents
 from ..sampling.costs import Cohesion, Cost, DiscreteCBF, Goal
 from ..sampling.path_integral import PathIntegral
 from ..sampling.problem import H_FAR, Problem, Settings
@@ -107,9 +107,8 @@ def _violation(world: World, which: np.ndarray, paths: np.ndarray, dt: float, al
         for k in range(len(path)):
             h, p = H_FAR * unit * unit, point(path, k, world.dim)
             for c in range(count):
-                reach = near[c, -1]
-                to_core = signed_distance(near, c, p, k * dt) + reach
-                h = min(h, to_core * abs(to_core) - reach * reach)
+                to_core = box_distance(from_center(near, c, p, k * dt), half_extents(near, c))
+                h = min(h, to_core * abs(to_core) - near[c, 9] * near[c, 9])
             total[n] += max(alpha * before - h, 0.0) / (unit * unit) if k else 0.0
             before = h
     return total

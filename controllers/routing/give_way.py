@@ -85,45 +85,49 @@ class GiveWay:
         self._best[who[headway]], self._since[who[headway]] = left[headway], self.time
         patience = _PATIENCE * (1 + keyed.fold(task.keys.ravel(), self._stalls + 2**40) / 2.0**64)
         stuck, slowed = (self.time - self._since > patience * share for share in (1, _HASTE))
-        # Everybody decides on what the others had decided by the last update, or by the last that it has heard of.
+        told = self._broadcast(obs.step, heard, leaving=who[(left > self.body) & self.waiting[who]])
+        own, self.holding[:] = self.position.copy(), False
+        for a in who[slowed[who] | self.waiting[who] | (not task.lands)]:
+            self._decide(a, self._listen(a, own[a], heard, told[a]), stuck[a], slowed[a])
+        self.holding |= self.time < self._rested
+        self.squeezing = self.time >= self._rested
+
+    def _broadcast(self, step: int, heard: Reports, leaving: np.ndarray) -> dict[int, _Memory]:
+        """What each agent tells now. All decide on what the others had decided by the last update that they heard."""
         told: dict[int, _Memory] = defaultdict(_Memory)
         for a, memory in self.memories.items():
             told[a] = _Memory(home=memory.home, waits_for=dict(memory.waits_for), spares=memory.spares)
-        for a in who[(left > self.body) & self.waiting[who]]:
+        for a in leaving:
             told[a].leaving = True
-        earlier = [step for step in self._sent if step <= heard.step.min()]
-        self._sent = {step: news for step, news in self._sent.items() if step >= max(earlier, default=0)} | {
-            obs.step: told
-        }
-        own, self.holding[:] = self.position.copy(), False
-        for a in who[slowed[who] | self.waiting[who] | (not task.lands)]:
-            others = self._listen(a, own[a], heard, told[a])
-            if self.waiting[a]:
-                blocked = slowed[a] and told[a].leaving
-            elif self._together and self._is_home(a):
-                self._since[a], blocked = self.time, False
-                if in_the_way := [j for j in others if self._stands_before(a, j)]:
-                    self._stand_aside(a, self.memories[a], in_the_way, others, spares=[])
-            else:
-                blocked = stuck[a] or (slowed[a] and any(self._head_on(a, j) for j in others))
-            self._consider(a, self.memories[a], others, blocked)
-            self.waiting[a] = bool(self.memories[a].waits_for)
-            polite = (j for j in others if self.told[j].leaving and self.told[j].spares and a in self.told[j].waits_for)
-            self.holding[a] = not self.waiting[a] and any(self._near(a, j) for j in polite)
-        self.holding |= self.time < self._rested
-        self.squeezing = self.time >= self._rested
+        oldest = max((sent for sent in self._sent if sent <= heard.step.min()), default=0)
+        self._sent = {sent: messages for sent, messages in self._sent.items() if sent >= oldest}
+        self._sent[step] = told
+        return told
+
+    def _decide(self, a: int, others: list[int], stuck: bool, slowed: bool) -> None:
+        """One agent's update, among the neighbours `others`."""
+        if self.waiting[a]:
+            blocked = slowed and self.told[a].leaving
+        elif self._together and self._is_home(a):
+            self._since[a], blocked = self.time, False
+            if in_the_way := [j for j in others if self._stands_before(a, j)]:
+                self._stand_aside(a, self.memories[a], in_the_way, others, spares=[])
+        else:
+            blocked = stuck or (slowed and any(self._head_on(a, j) for j in others))
+        self._consider(a, self.memories[a], others, blocked)
+        self.waiting[a] = bool(self.memories[a].waits_for)
+        polite = (j for j in others if self.told[j].leaving and self.told[j].spares and a in self.told[j].waits_for)
+        self.holding[a] = not self.waiting[a] and any(self._near(a, j) for j in polite)
 
     def _listen(self, a: int, position: np.ndarray, heard: Reports, told: _Memory) -> list[int]:
         """The neighbours that are in an agent's way. `position`, `active` and `told` become what it knows of them."""
         reports = [r for r in heard.links[a] if r >= 0 and heard.present[r] and self.task.separation]
         self.position[a], self.active[a], self.told = position, True, defaultdict(_Memory, {a: told})
+        origin = self.guides.origin[a // self.agents, 0]
         for r in reports:
-            j, news = heard.agent[r], [news for step, news in self._sent.items() if step <= heard.step[r]]
-            self.position[j], self.active[j] = (
-                heard.position[r] - self.guides.origin[a // self.agents, 0],
-                heard.active[r],
-            )
-            self.told[j] = news[-1][j] if news else _Memory()
+            j, sent = heard.agent[r], [messages for step, messages in self._sent.items() if step <= heard.step[r]]
+            self.position[j], self.active[j] = heard.position[r] - origin, heard.active[r]
+            self.told[j] = sent[-1][j] if sent else _Memory()
         return list(heard.agent[reports])
 
     def _is_home(self, a: int) -> bool:
@@ -257,9 +261,8 @@ class GiveWay:
             guide, spots = self._guide(j, self.told[j]), (lay_by, goal if j in spares else self.position[a])
             beside = route[[np.linalg.norm(route - spot, axis=1).argmin() for spot in spots]]
             memory.waits_for[j] = guide, float(router.read(a, guide, beside).min()) - self.body
-        metres = price[node] + 1.5 * max(
-            self._at(guide, j) - past for j, (guide, past) in memory.waits_for.items() if j in others
-        )
+        to_pass = (self._at(guide, j) - past for j, (guide, past) in memory.waits_for.items() if j in others)
+        metres = price[node] + 1.5 * max(to_pass)
         memory.deadline = self.time + min(_LONGEST, _PATIENCE + metres / (units.speed * units.time))
         memory.spares = spares
         # No barrier keeps the agent off its own goal, so its guide has a hill there.

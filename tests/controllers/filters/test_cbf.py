@@ -168,3 +168,12 @@ def test_the_filter_saves_any_controller_but_hides_no_nan():
     broken = Constant()
     broken.control = (np.nan, 0)
     assert run(CBF().wrap(broken), env, episodes=1).controller_failed.all()
+
+
+def test_the_nearest_obstacle_has_a_row_when_more_than_fit_tie_for_the_last():
+    posts = [[20, 0], [-20, 0], *([0, 4 + 0.5 * k] for k in range(30)), [1, 0]]
+    cbf, obs = filtered(
+        [[0, 0, 0, 0]], model={"type": "point_mass"}, obstacles=[{"center": c, "radius": 0.1} for c in posts]
+    )
+    centres = (cbf.rows(obs)[0][0] / -2).tolist()  # of ∇|p − c|² at the origin
+    assert sorted(np.linalg.norm(centres, axis=1)) == pytest.approx(sorted(np.linalg.norm(posts, axis=1))[:32])
