@@ -12,5 +12,6 @@ __getattr__ = exports(__name__, __all__, ["api"])
 forward(
     __name__,
     {"load": ".storage.load", "tune": ".commands.tune", "publish": ".studies.publish", "speed": ".studies.speed"}
-    | {"hearing": ".radio_check", "commands.check.exam": ".commands.check.checklist"},
+    | {"hearing": ".radio_check", "commands.check.exam": ".commands.check.checklist"}
+    | {"storage.hits": ".storage.columns"},
 )

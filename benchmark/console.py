@@ -1,15 +1,57 @@
-"""Keeps a program from failing on its console: on an encoding that lacks a character, or on a reader that has left."""
+"""A program's console: its log and exit code, an encoding that lacks a character, and a reader that has left."""
 
 import contextlib
 import errno
+import functools
 import io
+import logging
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ..core import signals
+from ..core.errors import InputError
+
 _ESCAPE = "backslashreplace"
+
+
+def program(main: Callable[..., int | None]) -> Callable[..., int]:
+    """Makes `main` a program. It logs to stderr, and ends with a message and an exit code on bad input or a signal."""
+
+    @functools.wraps(main)
+    @any_console()
+    def run(*arguments: Any, **options: Any) -> int:
+        log_to_stderr()
+        try:
+            return signals.as_command(lambda: main(*arguments, **options))
+        except (InputError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2 if isinstance(error, InputError) else 1
+
+    return run
+
+
+def log_to_stderr() -> None:
+    """Show our log's notes, warnings and errors, and nowhere else."""
+    log, handler = logging.getLogger("safeswarm"), logging.StreamHandler()
+    handler.addFilter(_OnceEach())
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+
+
+class _OnceEach(logging.Filter):
+    """A job is built to check it and again to run it, and a sweep has many. One warning of a kind is enough."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.given: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        repeated = record.levelno == logging.WARNING and record.getMessage() in self.given
+        self.given.add(record.getMessage())
+        return not repeated
 
 
 @contextlib.contextmanager

@@ -6,7 +6,6 @@ import inspect
 import itertools
 import logging
 import re
-from collections.abc import Iterator
 from types import CodeType
 
 import torch
@@ -14,6 +13,8 @@ import torch
 from ..controllers import Controller, Filter, NumpyController, PathIntegral, PolicyController
 from ..core.compiler.warp_runtime import INSTALL, warp_is_installed
 from ..envs import InputError, Model
+from .parts import layers
+from .plugins import is_ours
 
 log = logging.getLogger("safeswarm")
 _CPU, _GPU = torch.device("cpu"), torch.device("cuda")
@@ -21,7 +22,7 @@ _CPU, _GPU = torch.device("cpu"), torch.device("cuda")
 
 def place(controller: Controller, model: Model, device: str, backend: str) -> tuple[torch.device, str]:
     """Place a controller as the keys `device` and `backend` ask. Gives the device and the back end that it runs on."""
-    for part in _layers(controller):
+    for part in layers(controller):
         if not isinstance(part.uses_gpu, bool | None):
             raise InputError(f"{type(part).__name__}.uses_gpu: expected True or False, got {part.uses_gpu!r}")
     if device == "cpu" or not torch.cuda.is_available() or (device, backend) == ("auto", "fused"):
@@ -30,7 +31,7 @@ def place(controller: Controller, model: Model, device: str, backend: str) -> tu
         for part in _undeclared(controller):
             _say(f"there is a GPU, but {_advice(part)}")
         if device == "cuda":
-            _say(f"{type(_innermost(controller)).__name__} does not use a GPU, so it runs on the CPU")
+            _say(f"{type(layers(controller)[-1]).__name__} does not use a GPU, so it runs on the CPU")
         return _CPU, controller.place(model, _CPU, backend)
     if (device, backend) == ("auto", "auto"):
         if (name := controller.place(model, _CPU, backend)) == "fused":
@@ -51,7 +52,7 @@ def place(controller: Controller, model: Model, device: str, backend: str) -> tu
 
 def plans_on_host(controller: Controller) -> bool:
     """Whether a controller keeps its memory on the host, even if a filter around it uses a GPU."""
-    return not _uses_device(_innermost(controller))
+    return not _uses_device(layers(controller)[-1])
 
 
 def advice(controller: Controller) -> str:
@@ -71,10 +72,9 @@ def _advice(part: Controller) -> str:
 
 def _undeclared(controller: Controller) -> list[Controller]:
     """The plugins among a controller and its filters that leave `uses_gpu` unset, and whose base does not settle it."""
-    ours = ("safeswarm.controllers.methods.", "safeswarm.controllers.filters.", "safeswarm.benchmark.")
     settled = (NumpyController, PathIntegral, PolicyController)
-    parts = (part for part in _layers(controller) if part.uses_gpu is None and not isinstance(part, settled))
-    return [part for part in parts if not type(part).__module__.startswith(ours)]
+    plugins = (part for part in layers(controller) if not is_ours(part))
+    return [part for part in plugins if part.uses_gpu is None and not isinstance(part, settled)]
 
 
 @functools.cache
@@ -97,18 +97,9 @@ def _unfit() -> str:
     return f"this torch has no code for the GPU, whose compute capability is {major}.{minor}"
 
 
-def _layers(controller: Controller) -> Iterator[Controller]:
-    yield controller
-    yield from _layers(controller.nominal) if isinstance(controller, Filter) else ()
-
-
-def _innermost(controller: Controller) -> Controller:
-    return list(_layers(controller))[-1]
-
-
 def _uses_device(controller: Controller) -> bool:
     """Whether a controller, or one that it wraps, asks for a GPU."""
-    return any(_seems_to_use_device(part) if part.uses_gpu is None else part.uses_gpu for part in _layers(controller))
+    return any(_seems_to_use_device(part) if part.uses_gpu is None else part.uses_gpu for part in layers(controller))
 
 
 def _seems_to_use_device(controller: Controller) -> bool:

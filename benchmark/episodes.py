@@ -13,7 +13,7 @@ from ..core import signals
 from ..core.compiling import clock, compiled
 from ..envs import Env, InputError, Simulator, fields
 from ..envs.referee import HITS
-from .storage.hits import with_hits
+from .storage.columns import with_hits
 from .storage.recording import Arrays, Recorder
 
 

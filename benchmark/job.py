@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,14 +13,14 @@ from typing import Annotated, Any, Literal
 import torch
 from pydantic import Field
 
-from ..controllers import Controller, Filter
+from ..controllers import Controller
 from ..core.checked import Checked, Count, construct
 from ..envs import Env, InputError, NotApplicable, Simulator
-from . import devices, parts
+from . import devices, machine, parts, plugins
 from .episodes import Batch
-from .plugins import blame
 from .radio_check import REMEDY, eavesdropping
 from .storage.digest import code_digest
+from .storage.store import Request
 
 Natural = Annotated[int, Field(ge=0, lt=2**63)]
 
@@ -83,28 +83,27 @@ class Job:
             _require_utf8(self.config)
         self.refusal: NotApplicable | None = None
         try:
-            self._place()
+            model = self.env.template.model
+            self.device, self.backend = devices.place(self.controller, model, options.device, options.backend)
+            self._require_fair_listening()
         except NotApplicable as error:
             if not keep_refusal:
                 raise
             self.device, self.backend, self.refusal = torch.device("cpu"), "none", error
 
-    def _place(self) -> None:
-        options = self.options
-        self.device, self.backend = devices.place(
-            self.controller, self.env.template.model, options.device, options.backend
-        )
-        # Our own parts are held to the radio by their tests.
-        foreign = any(not type(part).__module__.startswith("safeswarm.") for part in _layers(self.controller))
-        if self.env.template.radio.delay and foreign:
-            try:
-                how = eavesdropping(self.controller, self.env, options.seed)
-            except NotApplicable:
-                raise
-            except Exception as error:
-                raise InputError(f"{self.labels[0]} failed its trial under env.radio.delay: {blame(error)}") from error
-            if how:
-                raise InputError(f"{self.labels[0]} cannot fly under env.radio.delay: {how}. {REMEDY}")
+    def _require_fair_listening(self) -> None:
+        """Refuse a plugin that reads what a delayed radio has not brought. Our own parts are held to that by tests."""
+        if not self.env.template.radio.delay or all(map(plugins.is_ours, parts.with_costs(self.controller))):
+            return
+        try:
+            how = eavesdropping(self.controller, self.env, self.options.seed)
+        except NotApplicable:
+            raise
+        except plugins.FAILURES as error:
+            reason = plugins.blame(error)
+            raise InputError(f"{self.labels[0]} failed its trial under env.radio.delay: {reason}") from error
+        if how:
+            raise InputError(f"{self.labels[0]} cannot fly under env.radio.delay: {how}. {REMEDY}")
 
     @property
     def labels(self) -> tuple[str, str]:
@@ -124,7 +123,7 @@ class Job:
     @functools.cached_property
     def code_digest(self) -> str:
         """A hash of the code that flies and measures, and of the files that its `Path` parameters name."""
-        used = [*_layers(self.controller), self.env.template.model, self.env.template.plant]
+        used = [*parts.with_costs(self.controller), self.env.template.model, self.env.template.plant]
         values = [getattr(part, key, None) for part in used for key in inspect.signature(type(part)).parameters]
         files = [value for value in values if isinstance(value, Path) and value.is_file()]
         return code_digest([Simulator, Batch, *(type(part) for part in used)], files)
@@ -143,6 +142,23 @@ class Job:
         words = [re.sub(r"[^A-Za-z0-9_]+", "_", label)[:40] for label in self.labels]
         return options.out.expanduser() / "-".join([*words, digest[:10], self.code_digest[:6]])
 
+    @property
+    def request(self) -> Request:
+        """What the job's store needs to know."""
+        return Request(self.folder, self.config, self.episodes, self.records, self.typed, self.about)
+
+    def about(self) -> dict[str, Any]:
+        """What meta.json says of the job and the machine."""
+        return {
+            "backend": self.backend,
+            "device": self.device.type,
+            "env_digest": self.env.digest,
+            "code_digest": self.code_digest,
+            "traits": parts.traits(self.controller),
+            "notes": list(self.env.template.notes),
+            **machine.provenance(self.device),
+        }
+
     def batch_size(self, bytes_per_agent: float) -> int:
         """`batch_size`, or as many episodes as suit the memory."""
         scene = self.env.template
@@ -154,28 +170,9 @@ class Job:
         return self.options.batch_size or max(1, int(agents / len(scene.agents)))
 
 
-def traits(controller: Controller) -> dict[str, Any]:
-    """What tables mark: the outside code that a controller and its filters run, and what they need beyond sensing."""
-    parts = list(_layers(controller))
-    return {
-        "outside": ", ".join(dict.fromkeys(str(name) for part in parts if (name := getattr(part, "outside", "")))),
-        "centralised": any(getattr(part, "centralised", False) for part in parts),
-        "communicates": any(getattr(p, "communicates", False) or vars(p).get("neighbours") == "plans" for p in parts),
-    }
-
-
 def _require_utf8(value: Any, key: str = "") -> None:
     """A file name of another code page reaches Python with stray bytes, which a stored config cannot hold."""
     if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
         raise InputError(f"{key}: {value!r} is not valid UTF-8, so it cannot be stored; rename it")
     for name, item in value.items() if isinstance(value, Mapping) else ():
         _require_utf8(item, f"{key}.{name}" if key else name)
-
-
-def _layers(controller: Controller) -> Iterator[object]:
-    """A controller, what it wraps, and their cost terms."""
-    yield controller
-    costs = getattr(controller, "costs", None)
-    yield from costs.values() if isinstance(costs, Mapping) else ()
-    if isinstance(controller, Filter):
-        yield from _layers(controller.nominal)

@@ -1,7 +1,9 @@
 """Between objects and configs: building controllers and environments, and describing them for storage."""
 
 import enum
+import functools
 import inspect
+import json
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +13,7 @@ import numpy as np
 
 from ..controllers import Controller, Cost, Filter
 from ..core.checked import construct, unknown
-from ..envs import Env, Generator, InputError, Model, Plant, Scene
+from ..envs import Env, Generator, InputError, Model, Scene
 from . import plugins
 
 #: Keys of a controller's config that its constructor does not take.
@@ -36,12 +38,9 @@ def build_controller(config: Mapping[str, Any]) -> Controller:
 
 def build_env(config: Mapping[str, Any]) -> Env:
     """The environment that a config describes. With `type: scene`, the config holds the whole scene."""
-    values = {key: value for key, value in config.items() if key not in ("name", "type")}
-    generator = None
-    if config.get("type") != "scene":
-        cls = plugins.resolve("env", config.get("type"))
-        own = {key: values.pop(key) for key in inspect.signature(cls).parameters if key in values}
-        generator = construct(cls, own, "env")
+    generator = build_generator(config)
+    used = ["name", "type", *(inspect.signature(type(generator)).parameters if generator else ())]
+    values = {key: value for key, value in config.items() if key not in used}
     for key in values.keys() - Scene.model_fields.keys():
         raise unknown("key", f"env.{key}", [f"env.{name}" for name in Scene.model_fields])
     for kind in ("model", "plant"):
@@ -53,6 +52,47 @@ def build_env(config: Mapping[str, Any]) -> Env:
     except InputError as error:
         names_a_key = str(error).split(":")[0].split(".")[0] in Scene.model_fields
         raise InputError(f"env.{error}" if names_a_key else str(error)) from None
+
+
+def build_generator(config: Mapping[str, Any]) -> Generator | None:
+    """The generator of an environment's config, if it has one."""
+    if config.get("type") == "scene":
+        return None
+    cls = plugins.resolve("env", config.get("type"))
+    own = inspect.signature(cls).parameters.keys() - {"name", "type"}
+    return construct(cls, {key: value for key, value in config.items() if key in own}, "env")
+
+
+def shared_env(config: Mapping[str, Any], built: dict[str, Env]) -> Env:
+    """`build_env`, for jobs that meet the same episodes. `built` keeps each environment with its drawn scenes."""
+    if (key := json.dumps(config)) not in built:
+        built[key] = env = build_env(config)
+        env.scene = functools.cache(env.scene)  # type: ignore[method-assign]
+    return built[key]
+
+
+def layers(controller: Controller) -> list[Controller]:
+    """A controller's filters from the outermost in, and then the controller that they wrap."""
+    return [controller, *layers(controller.nominal)] if isinstance(controller, Filter) else [controller]
+
+
+def with_costs(controller: Controller) -> list[object]:
+    """The `layers` of a controller, each followed by its cost terms."""
+    found: list[object] = []
+    for layer in layers(controller):
+        costs = getattr(layer, "costs", None)
+        found += [layer, *costs.values()] if isinstance(costs, Mapping) else [layer]
+    return found
+
+
+def traits(controller: Controller) -> dict[str, Any]:
+    """What tables mark: the outside code that a controller and its filters run, and what they need beyond sensing."""
+    parts = with_costs(controller)
+    return {
+        "outside": ", ".join(dict.fromkeys(str(name) for part in parts if (name := getattr(part, "outside", "")))),
+        "centralised": any(getattr(part, "centralised", False) for part in parts),
+        "communicates": any(getattr(p, "communicates", False) or vars(p).get("neighbours") == "plans" for p in parts),
+    }
 
 
 def _build_all(kind: str, configs: Any) -> dict[str, Any]:
@@ -75,7 +115,7 @@ def _build(kind: str, name: Any, values: Mapping[str, Any], key: str) -> Any:
         return construct(cls, values, key)
     except InputError:
         raise
-    except Exception as error:
+    except plugins.FAILURES as error:
         raise InputError(f"{key}: {cls.__name__} cannot be made: {plugins.blame(error)}") from error
 
 
@@ -123,20 +163,17 @@ def describe(value: Any) -> Any:
         return describe({key: getattr(value, key) for key in type(value).model_fields if key in value.model_fields_set})
     if isinstance(value, Env):
         return (describe(value.generator) or {"type": "scene"}) | describe(value.settings)
-    for kind, base in {
-        "filter": Filter,
-        "controller": Controller,
-        "cost": Cost,
-        "model": Model,
-        "plant": Plant,
-        "env": Generator,
-    }.items():
-        if isinstance(value, base):
-            own = {key: describe(getattr(value, key, object())) for key in plugins.parameters(type(value))}
-            config = {"type": plugins.reference(kind, type(value)), **own}
-            if not isinstance(value, Filter) or not hasattr(value, "nominal"):
-                return config
-            inner = describe(value.nominal)
-            filters = inner.get("filters", {})
-            return inner | {"filters": filters | {f"{type(value).__name__.lower()}{len(filters) or ''}": config}}
+    if kind := plugins.kind_of(type(value)):
+        return _describe_part(kind, value)
     return f"<{type(value).__name__} {uuid.uuid4().hex[:12]}>"
+
+
+def _describe_part(kind: str, part: Any) -> dict[str, Any]:
+    """A part's config. That of a filter that is in place is the config of what it wraps, with one more filter."""
+    own = {key: describe(getattr(part, key, object())) for key in plugins.parameters(type(part))}
+    config = {"type": plugins.reference(kind, type(part)), **own}
+    if not isinstance(part, Filter) or not hasattr(part, "nominal"):
+        return config
+    inner = describe(part.nominal)
+    filters = inner.get("filters", {})
+    return inner | {"filters": filters | {f"{type(part).__name__.lower()}{len(filters) or ''}": config}}

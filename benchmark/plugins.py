@@ -17,6 +17,8 @@ from ..core.errors import InputError
 
 ROOT = Path(__file__).resolve().parents[1]
 
+#: What a user's code may fail with. Its `sys.exit` must not end our command.
+FAILURES = (Exception, SystemExit)
 #: The base class of each kind of part.
 KINDS = {
     "controller": "controllers.base:Controller",
@@ -81,6 +83,8 @@ BUILT_IN = {
 }
 #: Further classes that a plugin may build on.
 _OTHER_BASES = {"controller": {"NumpyController", "PolicyController"}, "env": {"Family"}}
+#: Our own modules in `controllers/`. Any other file there is a user's.
+_BESIDE_DROP_INS = ("base", "adapters")
 
 
 def configs(group: str) -> dict[str, Path]:
@@ -148,7 +152,7 @@ def discover(kind: str) -> dict[str, str]:
 
 def drop_ins() -> list[Path]:
     """Python files in the `controllers/` of this installation, other than our own, then of the working directory."""
-    ours = {ROOT / "controllers" / name for name in ("base.py", "adapters.py")}
+    ours = {ROOT / "controllers" / f"{name}.py" for name in _BESIDE_DROP_INS}
     folders = dict.fromkeys(base / "controllers" for base in (ROOT, Path.cwd().resolve()))
     return [path for folder in folders for path in sorted(folder.glob("[!_.]*.py")) if path not in ours]
 
@@ -158,42 +162,51 @@ def resolve(kind: str, name: Any) -> type:
 
     For a controller, a function may stand in place of the class: it gets the NumPy adapter.
     """
-    from ..core.checked import unknown
+    from ..core.checked import unknown  # pydantic would slow `safeswarm list`
 
     if not isinstance(name, str):
         raise InputError(f"the type of a {kind} must be a name, got {name!r}")
     if name in BUILT_IN[kind]:
         return _ours(BUILT_IN[kind][name])
-    target = name
     if not any(mark in name for mark in ".:"):
         plugins = discover(kind)
         if name not in plugins:
             raise unknown(kind, name, {*(options(kind) or BUILT_IN[kind]), *plugins})
-        target = plugins[name]
-    where, _, attribute = target.rpartition(":") if ":" in target[2:] else (target, "", "")
-    module, base = _load(where), _ours(KINDS[kind])
-    if attribute:
-        chosen = getattr(module, attribute, None)
-        if kind == "controller" and inspect.isfunction(chosen):
-            from ..controllers.adapters import from_function
+        name = plugins[name]
+    where, attribute = split(name)
+    cls = _named_class(kind, where, attribute) if attribute else _only_class(kind, where)
+    if missing := getattr(cls, "__abstractmethods__", None):
+        raise InputError(f"{cls.__name__} in {where} must define {', '.join(sorted(missing))}")
+    return cls
 
-            chosen = from_function(chosen)
-        if not (isinstance(chosen, type) and issubclass(chosen, base)):
-            raise InputError(f"{where} has no subclass of {base.__name__} named {attribute}")
-        candidates = [chosen]
-    else:
-        own = [c for c in vars(module).values() if isinstance(c, type) and c.__module__ == module.__name__]
-        candidates = [c for c in own if issubclass(c, base) and not any(c in other.__bases__ for other in own)]
-        if kind == "controller":  # a filter is a controller too, but not the one that is meant
-            candidates = [c for c in candidates if not issubclass(c, _ours(KINDS["filter"]))] or candidates
-        if len(candidates) != 1:
-            names = ", ".join(c.__name__ for c in candidates) or "none"
-            raise InputError(
-                f"{where} must define one subclass of {base.__name__}, or name it as {where}:Class; found {names}"
-            )
-    if missing := getattr(candidates[0], "__abstractmethods__", None):
-        raise InputError(f"{candidates[0].__name__} in {where} must define {', '.join(sorted(missing))}")
-    return candidates[0]
+
+def split(target: str) -> tuple[str, str]:
+    """The file or module of `WHERE[:Class]`, and the class's name or nothing."""
+    where, _, attribute = target.rpartition(":")
+    return (where, attribute) if ":" in target[2:] else (target, "")  # C: is a drive
+
+
+def label_of(name: str) -> str:
+    """What a plugin is called in a config: its class if that is named, and otherwise its file or module."""
+    where, attribute = split(name)
+    return attribute or (Path(where).stem if where.endswith(".py") else where.split(".")[-1])
+
+
+def kind_of(cls: type) -> str | None:
+    """The kind of part that a class is, if any. A filter is a controller too, but counts as a filter."""
+    return next((kind for kind in ("filter", *KINDS) if issubclass(cls, _ours(KINDS[kind]))), None)
+
+
+def is_ours(part: object) -> bool:
+    """Whether a part's class ships with safeswarm. One that was dropped into our `controllers/` does not."""
+    package, _, module = type(part).__module__.rpartition(".")
+    return module in _BESIDE_DROP_INS if package == "safeswarm.controllers" else package.startswith("safeswarm.")
+
+
+def leaf_classes(module: ModuleType) -> list[type]:
+    """The classes that a module defines, other than those on which it builds further ones."""
+    own = [c for c in vars(module).values() if isinstance(c, type) and c.__module__ == module.__name__]
+    return [c for c in dict.fromkeys(own) if not any(c in other.__bases__ for other in own)]
 
 
 def reference(kind: str, cls: type) -> str:
@@ -228,12 +241,36 @@ def blame(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{'' if isinstance(error, SyntaxError) else place}"
 
 
+def _named_class(kind: str, where: str, attribute: str) -> type:
+    chosen, base = getattr(load(where), attribute, None), _ours(KINDS[kind])
+    if kind == "controller" and inspect.isfunction(chosen):
+        from ..controllers.adapters import from_function
+
+        return from_function(chosen)
+    if not (isinstance(chosen, type) and issubclass(chosen, base)):
+        raise InputError(f"{where} has no subclass of {base.__name__} named {attribute}")
+    return chosen
+
+
+def _only_class(kind: str, where: str) -> type:
+    base = _ours(KINDS[kind])
+    classes = [cls for cls in leaf_classes(load(where)) if issubclass(cls, base)]
+    classes = [cls for cls in classes if kind_of(cls) == kind] or classes  # a controller, before any filter beside it
+    if len(classes) != 1:
+        names = ", ".join(cls.__name__ for cls in classes) or "none"
+        raise InputError(
+            f"{where} must define one subclass of {base.__name__}, or name it as {where}:Class; found {names}"
+        )
+    return classes[0]
+
+
 def _ours(target: str) -> type:
     module, name = target.split(":")
     return getattr(import_module(f"safeswarm.{module}"), name)
 
 
-def _load(where: str) -> ModuleType:
+def load(where: str) -> ModuleType:
+    """The module of a file's path or of an import path."""
     path = Path(where).expanduser().resolve()
     if where.endswith(".py") and not path.is_file():
         raise InputError(f"no such plugin file: {where}")
@@ -245,7 +282,7 @@ def _load(where: str) -> ModuleType:
         if path.parent == ROOT / "controllers":
             return import_module(f"safeswarm.controllers.{path.stem}")
         return _load_file(path)
-    except (Exception, SystemExit) as error:
+    except FAILURES as error:
         raise InputError(f"the plugin {where} cannot be loaded: {blame(error)}") from error
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import multiprocessing
 import sys
 import traceback
@@ -32,29 +33,27 @@ def execute(job: Job, progress: bool = False) -> pd.DataFrame:
     if not job.episodes:
         raise InputError(f"shard: {job.options.shard} holds none of {job.options.episodes} episodes")
     if job.options.out is None:
-        return store.table(job, [batch.rows for batch in batches(job, job.episodes, progress, record=False)])
-    with store.opened(job) as stored:
+        return store.table(job.config, [batch.rows for batch in batches(job, job.episodes, progress, record=False)])
+    with store.opened(job.request) as stored:
         missing = stored.missing()
         if len(missing) < len(job.episodes):
             log.info("%s on %s: %d episodes are already stored", *job.labels, len(job.episodes) - len(missing))
-        elif missing and any(
-            path != job.folder for path in job.folder.parent.glob(job.folder.name.rpartition("-")[0] + "-*")
-        ):
+        elif missing and _flown_by_other_code(job):
             log.warning("%s on %s: the code has changed, so earlier results are kept apart, not reused", *job.labels)
         if missing or not stored.finished:
             stored.begin()
             try:
                 for batch in batches(job, missing, progress):
-                    stored.add(batch)
+                    stored.add(batch.rows, batch.recording, batch.seconds)
                 stored.end()
             except NotApplicable as error:
                 stored.refuse(str(error))
                 raise
-            except (Exception, SystemExit) as error:
+            except plugins.FAILURES as error:
                 with contextlib.suppress(OSError, InputError):  # a full disk or a damaged chunk stops this too
                     stored.end(error=plugins.blame(error), traceback=traceback.format_exc())
                 raise
-        rows = store.table(job, stored.rows)
+        rows = store.table(job.config, stored.rows)
     return rows[rows["episode"] < job.options.episodes]
 
 
@@ -81,13 +80,18 @@ def batches(job: Job, episodes: Sequence[int], progress: bool = False, record: b
 
         size = job.batch_size(_warm_up(job, episodes[0]))
         if job.options.batch_size is None:
-            size = -(-len(episodes) // -(-len(episodes) // size))
+            size = math.ceil(len(episodes) / math.ceil(len(episodes) / size))
         for first in range(0, len(episodes), size):
             part = episodes[first : first + size]
             recorded = [episode for episode in part if record and job.records(episode)]
             batch = fly(job.controller, job.env, job.options.seed, part, recorded, tick)
             batch.recording["y_down"] = np.array(getattr(job.env.generator, "y_down", False))
             yield batch
+
+
+def _flown_by_other_code(job: Job) -> bool:
+    """Whether a folder beside the job's differs from it only in the code's digest, with which their names end."""
+    return any(path != job.folder for path in job.folder.parent.glob(job.folder.name.rpartition("-")[0] + "-*"))
 
 
 def _warm_up(job: Job, episode: int) -> float:

@@ -1,11 +1,10 @@
 """`safeswarm list`: what can be named on the command line. It reads files as text, and runs no plugin's code."""
 
-import argparse
 import ast
 from collections.abc import Iterator
 from pathlib import Path
 
-from .. import plugins
+from .. import arguments, plugins
 
 _TITLES = {
     "controller": "controllers (controller=NAME)",
@@ -59,9 +58,7 @@ def _docstring(paths: list[Path], name: str | None = None) -> str:
 
 def main(argv: list[str]) -> int:
     """Always 0: a broken plugin is shown as such."""
-    parser = argparse.ArgumentParser("safeswarm list", description="Name the built-in parts and the plugins.")
-    parser.add_argument("kind", nargs="?", type=lambda text: text.removesuffix("s"), choices=list(_TITLES))
-    chosen = parser.parse_args(argv).kind
+    chosen = arguments.listing(argv).kind
     for kind in [chosen] if chosen else _TITLES:
         rows = list(entries(kind))
         width = max((len(name) for name, _ in rows), default=0)

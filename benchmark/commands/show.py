@@ -1,51 +1,34 @@
 """`safeswarm show`: draws one episode's scene and describes it."""
 
-import argparse
 import dataclasses
 import math
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from ...core.errors import InputError
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
 
-if TYPE_CHECKING:
-    from ...envs import Scene
+from ...core.checked import check
+from ...envs import InputError, Scene, geometry
+from .. import arguments
+from ..config import Composer, quote
+from ..job import Natural
+from ..parts import build_env
+from ..report import style
+from ..report.formats import printable
+from ..report.scene import agent_colors, circles, draw_scene
 
 _FORMATS = (".png", ".pdf", ".svg")
-_EXAMPLES = """examples:
-  safeswarm show env=forest seed=0 episode=3
-  safeswarm show env=file env.path=examples/room.yaml env.model.radius=0.25
-  safeswarm show examples/room.yaml out=room.pdf
-
-keys:
-  env, env.*, seed   as for `safeswarm run`
-  episode            which episode's scene; 0 by default
-  out                a .png, .pdf or .svg; by default NAME.png in the working directory
-"""
 
 
 def main(argv: list[str]) -> int:
     """Writes the picture and prints the summary."""
-    parser = argparse.ArgumentParser(
-        "safeswarm show",
-        description="Draw a scene, and print what is in it.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("words", nargs="+", metavar="FILE | KEY=VALUE", help="a scene file, and Hydra overrides")
-    parser.add_argument("-cd", "--config-dir", type=Path, help="a folder of your own configs")
-    args = parser.parse_intermixed_args(argv)
-    overrides, own = _split(args.words)
+    args = arguments.show(argv)
+    own, words = arguments.take(args.words, ("episode", "out"))
+    overrides = _overrides(words)
     out = Path(own["out"]).expanduser() if "out" in own else None
     if out and out.suffix.lower() not in _FORMATS:
         raise InputError(f"out: {out} must end in one of {', '.join(_FORMATS)}")
-
-    from ...core.checked import check
-    from ..config import Composer
-    from ..job import Natural
-    from ..parts import build_env
-    from ..report.formats import printable
 
     composer = Composer(directory=args.config_dir)
     config = composer.compose(composer.prepare(overrides))
@@ -64,32 +47,27 @@ def main(argv: list[str]) -> int:
     return 0
 
 
-def _split(words: list[str]) -> tuple[list[str], dict[str, str]]:
-    """Hydra's overrides, and the keys that only this command has. A word that is no override is a scene file."""
-    overrides, own, files = [], {}, []
+def _overrides(words: list[str]) -> list[str]:
+    """Hydra's overrides. A word that is no override is a scene file."""
+    overrides, files = [], []
     for word in words:
-        key, equals, value = word.partition("=")
+        key, equals, _ = word.partition("=")
         if not equals or not re.fullmatch(r"[+~]*[\w.@]+", key):
             files.append(word)
-        elif key in ("episode", "out"):
-            own[key] = value
         elif key.lstrip("+~").split(".")[0] in ("env", "model", "seed"):
             overrides.append(word)
         else:
             raise InputError(f"unknown key {key!r}. Known: env, env.*, model, seed, episode, out")
     if not files:
-        return overrides, own
+        return overrides
     if len(files) > 1 or any(word.startswith(("env=", "env.path=")) and word != "env=file" for word in overrides):
         raise InputError(f"{files[-1]}: show draws one scene; give one file, or env=NAME")
     if not Path(files[0]).suffix and not Path(files[0]).exists():
         raise InputError(f"{files[0]}: no such file; for a built-in scene, write env={files[0]}")
-
-    from ..config import quote
-
-    return ["env=file", f"env.path={quote(files[0])}", *overrides], own
+    return ["env=file", f"env.path={quote(files[0])}", *overrides]
 
 
-def _summary(scene: "Scene") -> list[str]:
+def _summary(scene: Scene) -> list[str]:
     model, units = scene.model, scene.units
     settings = ", ".join(f"{key} {_short(value)}" for key, value in dataclasses.asdict(model).items() if value)
     round_ones = sum(obstacle.radius is not None for obstacle in scene.obstacles)
@@ -122,14 +100,7 @@ def _short(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _draw(scene: "Scene", title: str, out: Path, y_down: bool) -> None:
-    from matplotlib.collections import PolyCollection
-    from matplotlib.figure import Figure
-
-    from ...envs import geometry
-    from ..report import draw_scene, style
-    from ..report.scene import agent_colors, circles
-
+def _draw(scene: Scene, title: str, out: Path, y_down: bool) -> None:
     center, half, velocity, radius = geometry.split(scene.rows)
     with style.styled():
         figure = Figure(figsize=(7, 7))

@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 
-#: The columns of the episode table that tell of the first collision. Older results lack them.
-HIT_COLUMNS = ["first_hit", "first_hit_time"]
 _HITS = ["obstacle", "mover", "wall", "agent"]
 #: Each cause's column in the summary, with its title.
 CAUSES = {f"failed_{hit}": f"Hit {hit}" for hit in _HITS} | {
@@ -17,7 +15,7 @@ CAUSES = {f"failed_{hit}": f"Hit {hit}" for hit in _HITS} | {
 def count_causes(episodes: pd.DataFrame) -> dict[str, int]:
     """The failed episodes by cause. A NaN control ends its episode, so any collision came before it."""
     failed = episodes[~episodes["success"]]
-    hit = failed.reindex(columns=HIT_COLUMNS)["first_hit"].astype(object)
-    tests = [*(failed["collided"] & (hit == name) for name in _HITS), failed["collided"], failed["controller_failed"]]
+    hits = [failed["collided"] & (failed["first_hit"] == name) for name in _HITS]
+    tests = [*hits, failed["collided"], failed["controller_failed"]]
     first = np.select([test.to_numpy(bool) for test in tests], list(range(len(tests))), len(tests))
     return dict(zip(CAUSES, np.bincount(first, minlength=len(CAUSES)).tolist(), strict=True))

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ..storage.load import EPISODE, Job, Study
+from ..storage.columns import EPISODE
+from ..storage.study import StoredJob, Study
 
 Key = tuple[int, int]  # seed, episode
 OVERLAID = 8  # runs in one panel of the trajectory figure
@@ -115,7 +116,7 @@ def read_footage(study: Study, scene: str, damaged: list[str]) -> Footage:
     # A copy of an episode may be recorded although the counted one is not. It is shown only if the two agree.
     jobs += [job for job in study.jobs if job.cell[0] == scene and not any(job is other for other in jobs)]
     counted = episodes.set_index(["controller_label", "seed", "episode"])
-    sources: dict[tuple[str, int, int], tuple[Job, int]] = {}
+    sources: dict[tuple[str, int, int], tuple[StoredJob, int]] = {}
     for job in jobs:
         own = dict(zip(job.rows["episode"], job.rows["min_clearance"], strict=True))
         for row, episode in enumerate(_read(job, ["episode"], damaged).get("episode", [])):
@@ -150,7 +151,7 @@ def _choose(recorded: pd.DataFrame) -> tuple[list[Key], list[Key]]:
     return list(first[:OVERLAID]), worst_first(recorded, EPISODE)[:PLAYED]
 
 
-def _read(job: Job, names: Sequence[str], damaged: list[str]) -> dict[str, np.ndarray]:
+def _read(job: StoredJob, names: Sequence[str], damaged: list[str]) -> dict[str, np.ndarray]:
     path = job.folder / "trajectories.npz"
     if job.status != "finished" and not path.exists():
         return {}

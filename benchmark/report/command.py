@@ -1,6 +1,5 @@
 """`safeswarm report`: from stored jobs to tables, figures and a page."""
 
-import argparse
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -8,7 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 from ...core.errors import InputError
-from ..storage.load import Study, load
+from .. import arguments
+from ..storage.files import make_folder
+from ..storage.load import load
+from ..storage.study import Study
 from . import formats
 from .clips import read_footage
 from .robustness import breaking_points, breaking_tables, dose_curves
@@ -29,12 +31,9 @@ def write_report(dirs: Sequence[Path | str], out: Path | str) -> list[Path]:
 
 def main(argv: list[str]) -> int:
     """Returns 1 if a stored file is damaged; the report of the rest is still written."""
-    parser = argparse.ArgumentParser(prog="safeswarm report", description="Merge stored results and write a report.")
-    parser.add_argument("dirs", nargs="+", type=Path, metavar="DIR", help="a job's folder, or any folder above jobs")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: report/ in the first DIR)")
-    arguments = parser.parse_args(argv)
-    study = load(arguments.dirs).as_typed()
-    table, paths = _write(study, arguments.out or arguments.dirs[0] / "report")
+    args = arguments.report(argv)
+    study = load(args.dirs).as_typed()
+    table, paths = _write(study, args.out or args.dirs[0] / "report")
     print(table, "", "Wrote", *(f"  {path}" for path in paths), sep="\n")
     return 1 if study.damaged else 0
 
@@ -49,10 +48,7 @@ def _terminal(study: Study, summary: pd.DataFrame, comparisons: pd.DataFrame) ->
 def _write(study: Study, out: Path) -> tuple[str, list[Path]]:
     if (out / "meta.json").exists():
         raise InputError(f"{out} holds a job: give the report a folder of its own")
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write the report to {out}: {error.strerror}") from error
+    make_folder(out)
     damaged: list[str] = []
     with ThreadPoolExecutor() as pool:  # NumPy resamples while the slow imports and the reading go on
         pending = [pool.submit(summarize, study), pool.submit(compare, study)]

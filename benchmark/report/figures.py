@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..storage.load import Study
+from ..storage.study import Study
 from . import style
 from .causes import CAUSES
 from .clips import Footage

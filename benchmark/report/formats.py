@@ -5,10 +5,10 @@ import textwrap
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
+from ..storage.columns import not_a_formula
 from .tables import LEGEND, Entry, Table
 
 WIDTH = 120
@@ -104,12 +104,8 @@ def with_both_labels(frame: pd.DataFrame, renamed: Mapping[str, str], *columns: 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-
-    def guard(value: Any) -> Any:
-        return "'" + value if isinstance(value, str) and value.startswith((*"=+-@'\t\r",)) else value
-
-    texts = {name: frame[name].map(guard) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
-    frame.assign(**texts).rename(columns=guard).to_csv(path, index=False)
+    texts = {name: frame[name].map(not_a_formula) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
+    frame.assign(**texts).rename(columns=not_a_formula).to_csv(path, index=False)
 
 
 def _join(entry: Entry, escape: Callable[[str], str], mark: str) -> str:

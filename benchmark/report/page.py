@@ -14,7 +14,7 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from PIL import Image
 
-from ..storage.load import Study
+from ..storage.study import Study
 from . import style
 from .clips import Clip, Footage, Key
 from .figures import Saved

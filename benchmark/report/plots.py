@@ -13,7 +13,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from .. import naming
-from ..storage.load import Study, sort_key
+from ..storage.labels import sort_key
+from ..storage.study import Study
 from . import style
 from .causes import CAUSES
 from .robustness import DOSES, THRESHOLD, Curve

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .. import stats
-from ..storage.load import EPISODE, Study
+from ..storage.columns import EPISODE
+from ..storage.study import Study
 from .summary import ALPHA
 from .tables import REFUSED, Entry, Table, marked, percent
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from .. import stats
-from ..storage.load import Study
+from ..storage.study import Study
 from .tables import Entry, Table, marked
 
 #: The share of episodes that must succeed, and more.

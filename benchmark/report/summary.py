@@ -9,8 +9,9 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from .. import stats
-from ..storage.load import CELL, EPISODE, Study
-from .causes import HIT_COLUMNS, count_causes
+from ..storage.columns import CELL, EPISODE
+from ..storage.study import Study
+from .causes import count_causes
 
 ALPHA = 0.05
 TAIL = 0.1
@@ -26,15 +27,10 @@ _NO_INTERVAL = stats.Interval(np.nan, np.nan)
 _COMPARISON = ["env_label", "metric", "a", "b", "pairs", "difference", "low", "high", "p_value", "p_holm"]
 
 
-def plugin_metrics(study: Study) -> list[str]:
-    """The numeric columns that the report has no place of its own for."""
-    return [name for name in study.metrics if name not in HIT_COLUMNS]
-
-
 def summarize(study: Study, intervals: bool = True) -> pd.DataFrame:
     """`study.cells` with each metric's value, `_low` and `_high`. Without `intervals`, only rates get theirs."""
     groups = dict(iter(study.episodes.groupby(CELL)))
-    shares = [*_SHARES, *(name for name in plugin_metrics(study) if infer_dtype(study.episodes[name]) == "boolean")]
+    shares = [*_SHARES, *(name for name in study.metrics if infer_dtype(study.episodes[name]) == "boolean")]
     rows = []
     for cell in study.cells[CELL].itertuples(index=False, name=None):
         episodes = groups.get(cell, study.episodes.iloc[:0])
@@ -43,8 +39,8 @@ def summarize(study: Study, intervals: bool = True) -> pd.DataFrame:
         for name in RATES:
             count = int(episodes[name].sum())
             row |= _estimate(name, *((count / n, *stats.binomial_interval(count, n)) if n else (np.nan,) * 3))
-        names = [*MEANS, "first_hit_time", *plugin_metrics(study)]
-        values = episodes.reindex(columns=names).astype(float)
+        names = [*MEANS, "first_hit_time", *study.metrics]
+        values = episodes[names].astype(float)
         spans = _intervals(values, shares) if intervals else {}
         for name in names:
             row |= _estimate(name, _over_finite(np.mean, values[name].to_numpy()), *spans.get(name, _NO_INTERVAL))

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from .. import naming
-from ..storage.load import Study
+from ..storage.study import Study
 from .causes import CAUSES
-from .summary import ALPHA, RATES, TAIL, plugin_metrics
+from .summary import ALPHA, RATES, TAIL
 
 TITLES = {
     "episodes": "Episodes",
@@ -91,7 +91,7 @@ def percent(rate: float) -> str:
 
 def result_tables(study: Study, summary: pd.DataFrame, won: Mapping[tuple[str, str], str]) -> list[Table]:
     """The results in blocks narrow enough for a page. Time to goal stands beside the arrival rate."""
-    blocks = {"Outcomes": _OUTCOMES, "Clearance and cost": _COSTS, "Other metrics": plugin_metrics(study)}
+    blocks = {"Outcomes": _OUTCOMES, "Clearance and cost": _COSTS, "Other metrics": study.metrics}
     if causes := [name for name in CAUSES if summary[name].any()]:
         blocks[_FAILURES] = ["episodes", *causes, *["first_hit_time"] * bool(summary["first_hit_time"].notna().any())]
     tables, titles = [], TITLES | CAUSES | {"first_hit_time": "First hit (s)"}
@@ -143,7 +143,7 @@ def footnotes(study: Study) -> list[str]:
     notes += sorted(
         {f"To fly {job.shown}: controller={job.typed}" for job in study.jobs if naming.is_titled(job.typed)}
     )
-    abroad = {job.typed.partition(" ")[0] for job in study.jobs if not job.config["env"]["name"].startswith("paper_")}
+    abroad = {job.typed.partition(" ")[0] for job in study.jobs if not job.names["env"].startswith("paper_")}
     if untuned := sorted(abroad & naming.TUNED.keys()):
         tuned = ",".join(dict.fromkeys(naming.TUNED[name] for name in untuned))
         notes.append(
@@ -157,8 +157,8 @@ def numbered_settings(study: Study) -> list[str]:
     notes = {}
     for job in study.jobs:
         for side, label in job.labels.items():
-            if re.search(r" \(setting \d", label.removeprefix(job.config[side]["name"])):
-                kin = study.cells[study.cells[side] == job.config[side]["name"]]
+            if re.search(r" \(setting \d", label.removeprefix(job.names[side])):
+                kin = study.cells[study.cells[side] == job.names[side]]
                 keys = [key for key in study.swept if key.startswith("env.") == (side == "env")]
                 values = [f"{key}={job.swept[key]}" for key in keys if kin[key].nunique(dropna=False) > 1]
                 notes[label] = f"{label}: {', '.join(values)}"

@@ -7,94 +7,65 @@ import contextlib
 import hashlib
 import io
 import json
-import os
 import shutil
-import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import yaml
 from filelock import Timeout
 
-from ...core import locks, signals
-from ...envs import InputError
-from .. import machine
-from ..episodes import Batch
-from ..job import Job, traits
+from ...core import locks
+from ...core.errors import InputError
 from . import recording
-from .hits import with_hits
-from .load import NEWEST_FORMAT, NOT_APPLICABLE
+from .columns import not_a_formula, with_hits
+from .files import write_atomically
+from .study import NEWEST_FORMAT, NOT_APPLICABLE
 
+_CONFIG_KEYS = {"controller", "env", "seed", "episodes"}
 # Before 3.1, pandas reads a number's last digit exactly only when asked to.
 _EXACT: Any = {"float_precision": "round_trip"} if [*map(int, pd.__version__.split(".")[:2])] < [3, 1] else {}
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """Afterwards `path` holds either all of `content` or what it held before. After a signal, the latter."""
-    signals.check()
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        _replace(partial, path)
-        _sync(path.parent)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+class Request(NamedTuple):
+    """What a job asks of its folder."""
+
+    folder: Path
+    config: dict[str, Any]
+    episodes: range  # it stops at the number asked for, and steps over those of other shards
+    records: Callable[[int], bool]  # whether an episode keeps its trajectories
+    typed: str  # the controller's typed name, or nothing
+    about: Callable[[], dict[str, Any]]  # what meta.json says of the job and the machine
 
 
-def _replace(source: Path, target: Path) -> None:
-    """Windows replaces no file that is open, as in a report or a virus scanner, so give its reader five seconds."""
-    for _ in range(100):
-        with contextlib.suppress(PermissionError):
-            source.replace(target)
-            return
-        time.sleep(0.05)
-    source.replace(target)
-
-
-def _sync(folder: Path) -> None:
-    """Make a rename outlast a power cut, where the system can."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-def table(job: Job, rows: list[pd.DataFrame]) -> pd.DataFrame:
-    """The episode table from batches' rows: labelled, in order, and each episode once."""
+def table(config: Mapping[str, Any], rows: list[pd.DataFrame]) -> pd.DataFrame:
+    """A job's episode table from batches' rows: labelled, in order, and each episode once."""
     merged = pd.concat(map(with_hits, rows)).drop_duplicates("episode").sort_values("episode", ignore_index=True)
     # Rows that were read back are float64. Fresh ones must be too, or a resumed job would hold other digits.
     for name in merged.select_dtypes(["float16", "float32"]):
         merged[name] = merged[name].astype(float)
-    merged.insert(0, "controller", job.labels[0])
-    merged.insert(1, "env", job.labels[1])
+    merged.insert(0, "controller", config["controller"]["name"])
+    merged.insert(1, "env", config["env"]["name"])
     return merged
 
 
 @contextlib.contextmanager
-def opened(job: Job) -> Iterator["Store"]:
+def opened(request: Request) -> Iterator["Store"]:
     """The job's store, held against other launches."""
-    job.folder.mkdir(parents=True, exist_ok=True)
-    with locks.alone(job.folder / ".lock", job.folder):
-        yield Store(job)
+    request.folder.mkdir(parents=True, exist_ok=True)
+    with locks.alone(request.folder / ".lock", request.folder):
+        yield Store(request)
 
 
-def announce(job: Job) -> None:
+def announce(request: Request) -> None:
     """Give a job that has not begun its folder, so that a report shows the hole if it never does."""
-    job.folder.mkdir(parents=True, exist_ok=True)
-    with contextlib.suppress(Timeout), locks.held(job.folder / ".lock", wait=False):
-        if not any(job.folder.glob("[!.]*")):
-            Store(job).begin()
+    request.folder.mkdir(parents=True, exist_ok=True)
+    with contextlib.suppress(Timeout), locks.held(request.folder / ".lock", wait=False):
+        if not any(request.folder.glob("[!.]*")):
+            Store(request).begin()
 
 
 def withdraw(folder: Path) -> bool:
@@ -124,8 +95,8 @@ def complaint(folder: Path) -> str | None:
 class Store:
     """What a job has done so far. Use it through `opened`."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.folder = job, job.folder
+    def __init__(self, request: Request) -> None:
+        self.request, self.folder = request, request.folder
         self.rows: list[pd.DataFrame] = []
         self._recorded: set[int] = set()
         self._meta: dict[str, Any] = {"simulate_seconds": 0.0, "merged": [], "sha256": {}, "episodes": 0}
@@ -134,9 +105,7 @@ class Store:
                 self._meta |= json.loads(path.read_bytes())
             self._seconds, checksums = float(self._meta["simulate_seconds"]), dict(self._meta["sha256"])
         with self._reading("config.yaml") as path:
-            if path.exists() and not {"controller", "env", "seed", "episodes"} <= set(
-                yaml.safe_load(path.read_bytes())
-            ):
+            if path.exists() and not set(yaml.safe_load(path.read_bytes())) >= _CONFIG_KEYS:
                 raise ValueError("it lacks keys")
         for name, digest in checksums.items():
             with self._reading(name) as path:
@@ -157,40 +126,37 @@ class Store:
     def finished(self) -> bool:
         """Whether the final files are all there, and nothing else, under the name now typed."""
         files = all((self.folder / name).exists() for name in ("config.yaml", "episodes.csv", "trajectories.npz"))
-        done = self._meta.get("status") == "finished" and self._meta["episodes"] >= self.job.options.episodes
-        named = self.job.typed in ("", self._meta.get("typed"))  # the file that held its settings may have moved
+        done = self._meta.get("status") == "finished" and self._meta["episodes"] >= self.request.episodes.stop
+        named = self.request.typed in ("", self._meta.get("typed"))  # the file that held its settings may have moved
         return done and files and named and not (self.folder / "chunks").exists()
 
     def missing(self) -> list[int]:
         """The job's episodes that lack a row, or a recording that is asked for."""
         done = {episode for rows in self.rows for episode in rows["episode"].tolist()}
-        missing = [e for e in self.job.episodes if e not in done or (self.job.records(e) and e not in self._recorded)]
+        missing = [
+            e for e in self.request.episodes if e not in done or (self.request.records(e) and e not in self._recorded)
+        ]
         # Even a trajectories.npz with no episode in it takes its shapes from a flight.
-        return missing if missing or self._archives() else list(self.job.episodes[:1])
+        return missing if missing or self._archives() else list(self.request.episodes[:1])
 
     def begin(self) -> None:
         """Mark the job as running. It now asks for `episodes`, or for as many as it already holds."""
         held = [int(rows["episode"].max()) + 1 for rows in self.rows]
-        self._meta["episodes"] = max([self.job.options.episodes, *held])
-        config = self.job.config | {"episodes": self._meta["episodes"]}
-        write_atomically(
-            self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True).encode()
-        )
+        self._meta["episodes"] = max([self.request.episodes.stop, *held])
+        config = self.request.config | {"episodes": self._meta["episodes"]}
+        text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        write_atomically(self.folder / "config.yaml", text.encode())
         self._write_meta("running")
 
-    def add(self, batch: Batch) -> None:
-        """Keep a finished batch."""
-        columns = {f"rows/{name}": column.to_numpy() for name, column in batch.rows.items()}
-        columns["rows/first_hit"] = np.array(
-            [name if isinstance(name, str) else "" for name in batch.rows["first_hit"]]
-        )
-        (self.folder / "chunks").mkdir(exist_ok=True)
-        content = _pack(batch.recording | columns | {"seconds": np.array(batch.seconds)})
-        write_atomically(
-            self.folder / "chunks" / f"{batch.rows['episode'].iloc[0]}-{uuid.uuid4().hex[:8]}.npz", content
-        )
-        self.rows.append(batch.rows)
-        self._seconds += batch.seconds
+    def add(self, rows: pd.DataFrame, arrays: recording.Arrays, seconds: float) -> None:
+        """Keep a finished batch: its rows, its recording, and the time that it took."""
+        columns = {f"rows/{name}": column.to_numpy() for name, column in rows.items()}
+        columns["rows/first_hit"] = np.array([name if isinstance(name, str) else "" for name in rows["first_hit"]])
+        chunk = self.folder / "chunks" / f"{rows['episode'].iloc[0]}-{uuid.uuid4().hex[:8]}.npz"
+        chunk.parent.mkdir(exist_ok=True)
+        write_atomically(chunk, _pack(arrays | columns | {"seconds": np.array(seconds)}))
+        self.rows.append(rows)
+        self._seconds += seconds
 
     def end(self, **failure: str) -> None:
         """Merge the chunks into the final files. With an `error`, mark the job as failed."""
@@ -198,18 +164,7 @@ class Store:
             self._write_meta("failed", **failure)
         names = self._archives()
         if self.rows and names:
-            recordings = []
-            for name in names:
-                with self._reading(name) as path, path.open("rb") as file, np.load(file) as archive:
-                    recordings.append({k: archive[k] for k in archive if k != "seconds" and not k.startswith("rows/")})
-            rows = table(self.job, self.rows)
-            for column, label in zip(("controller", "env"), self.job.labels, strict=True):
-                # A spreadsheet would run such a label as a formula.
-                rows[column] = f"'{label}" if label.startswith(tuple("=+-@'\t\r")) else label
-            files = {
-                "episodes.csv": rows.to_csv(index=False).encode(),
-                "trajectories.npz": _pack(recording.join(recordings)),
-            }
+            files = self._final_files(names)
             self._meta["sha256"] = {}
             self._write_meta("failed" if failure else "running", **failure)
             for name, content in files.items():
@@ -227,16 +182,24 @@ class Store:
         paths = [*self.folder.glob("trajectories.npz"), *sorted(self.folder.glob("chunks/[!.]*.npz"))]
         return [path.relative_to(self.folder).as_posix() for path in paths]
 
-    def _write_meta(self, status: str, **failure: str) -> None:
-        job, kept = self.job, {key: self._meta[key] for key in ("simulate_seconds", "episodes", "sha256", "merged")}
-        meta = {"format_version": NEWEST_FORMAT, "status": status, **failure, "backend": job.backend}
-        meta |= {"device": job.device.type, **kept, "env_digest": job.env.digest, "code_digest": job.code_digest}
-        meta |= {
-            **({"typed": typed} if (typed := job.typed or self._meta.get("typed")) else {}),
-            "traits": traits(job.controller),
-            "notes": list(job.env.template.notes),
-            **machine.provenance(job.device),
+    def _final_files(self, archives: list[str]) -> dict[str, bytes]:
+        recordings = []
+        for name in archives:
+            with self._reading(name) as path, path.open("rb") as file, np.load(file) as archive:
+                recordings.append({k: archive[k] for k in archive if k != "seconds" and not k.startswith("rows/")})
+        rows = table(self.request.config, self.rows)
+        rows[["controller", "env"]] = rows[["controller", "env"]].map(not_a_formula)
+        return {
+            "episodes.csv": rows.to_csv(index=False).encode(),
+            "trajectories.npz": _pack(recording.join(recordings)),
         }
+
+    def _write_meta(self, status: str, **failure: str) -> None:
+        meta = {"format_version": NEWEST_FORMAT, "status": status, **failure}
+        meta |= {key: self._meta[key] for key in ("simulate_seconds", "episodes", "sha256", "merged")}
+        if typed := self.request.typed or self._meta.get("typed"):
+            meta["typed"] = typed
+        meta |= self.request.about()
         write_atomically(self.folder / "meta.json", json.dumps(meta, indent=1).encode())
 
     @contextlib.contextmanager

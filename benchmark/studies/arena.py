@@ -16,10 +16,11 @@ from ...envs import InputError, Simulator
 from ...envs.families.arena import DT
 from .. import machine
 from ..api import make_job
-from ..console import any_console
+from ..console import program
 from ..job import Job
 from ..report import formats
 from ..storage.digest import code_digest
+from ..storage.files import write_atomically
 
 
 class Setting(NamedTuple):
@@ -108,8 +109,7 @@ def _measured(job: Job, patience: float | None) -> dict[str, float]:
         with machine.share_of_cores(job.options.threads, for_torch=job.backend != "fused"):
             flown = fly(job, patience)
         path.parent.mkdir(parents=True, exist_ok=True)
-        flown.to_csv(path.with_suffix(".tmp"), index=False)
-        path.with_suffix(".tmp").replace(path)
+        write_atomically(path, flown.to_csv(index=False).encode())
     rows = pd.read_csv(path)
     succeeds = rows["safe"] & rows["arrival"].notna()
     return {
@@ -161,7 +161,7 @@ def study(weights: Path, rivals: Sequence[str], most: int, seed: int, runs: Path
     (out / "README.md").write_text(_TEXT.format(seed=seed, patience=PATIENCE, **grids), encoding="utf-8")
 
 
-@any_console()
+@program
 def main() -> None:
     """Run the study from the command line."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.studies.arena", description=__doc__)
@@ -171,11 +171,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--runs", type=Path, default=Path("runs/arena"))
     parser.add_argument("--out", type=Path, default=Path("results/arena"))
-    try:
-        study(**vars(parser.parse_args()))
-    except InputError as error:
-        sys.exit(f"error: {error}")
+    study(**vars(parser.parse_args()))
 
 
 if __name__ == "__main__":
-    sys.exit(signals.as_command(main))
+    sys.exit(main())

@@ -8,9 +8,8 @@ from typing import get_args
 
 import pandas as pd
 
-from ...core import signals
 from ..api import run
-from ..console import any_console
+from ..console import program
 from .hostile import Attack, Hostile
 
 FAMILIES = ("forest", "forest_3d", "corridor", "trap", "swap", "swarm", "maze")
@@ -56,7 +55,7 @@ def price(episodes: int, seed: int, out: Path) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("family")
 
 
-@any_console()
+@program
 def main() -> None:
     """Run both studies, resuming what is stored, and write their tables."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -75,4 +74,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(signals.as_command(main))
+    sys.exit(main())

@@ -16,16 +16,19 @@ from ...core import signals
 from ...core.checked import unknown
 from ...core.errors import InputError, NotApplicable
 from .. import plugins
-from ..commands.tune import provenance
 from ..config import override
-from ..console import any_console
+from ..console import program
 from ..job import Job
 from ..report.ranking import ranking
 from ..runner import execute
-from ..storage import load, store
+from ..storage.files import write_atomically
+from ..storage.load import load, load_jobs
+from ..storage.merge import merge
+from ..storage.study import StoredJob
 from ..suites import rows
 from ..suites.fingerprint import difference, fingerprint
-from ..suites.suite import Suite
+from ..suites.suite import Entrant, Suite
+from ..tuning.tuned_config import provenance
 from .publish import publish
 
 log = logging.getLogger("safeswarm")
@@ -46,39 +49,47 @@ def remake(
     An entrant whose code has changed is flown again, unless `keep` names it or is ["all"]. The results then say so.
     """
     suite = _suite(name)
-    keys = {entrant.controller: key for key, entrant in suite.entrants.items()} | {key: key for key in suite.entrants}
-    skip, keep = ([keys.get(name, name) for name in names] for names in (skip, keep))
-    for key in (set(skip) | set(keep) - {"all"}) - suite.entrants.keys():
-        raise unknown("entrant", key, keys)
+    skip = _entrant_keys(suite, skip)
+    keep = list(suite.entrants) if "all" in keep else _entrant_keys(suite, keep)
     entrants = {key: entrant for key, entrant in suite.entrants.items() if key not in skip}
-    cells: dict[tuple[str, str], Job] = {}
-    for key, entrant in entrants.items():
-        overrides = [*entrant.overrides, f"episodes={entrant.episodes}", "record=2", "threads=1", "device=cpu"]
-        if entrant.weights and weights:
-            overrides.append(override("controller.weights", weights.resolve()))
-        for scene, config in zip(suite.scenes, suite.configs(overrides, suite.scenes), strict=True):
-            cells[scene, key] = suite.job(config | {"out": str(runs)})
+    cells = {
+        (scene, key): job
+        for key, entrant in entrants.items()
+        for scene, job in zip(suite.scenes, _jobs(suite, entrant, runs, weights), strict=True)
+    }
     fingerprints = _fingerprints(suite, {scene: job for (scene, _), job in cells.items()}, runs)
 
-    folders = {cell: job.folder for cell, job in cells.items()}
-    earlier = load.load([runs]).jobs if keep and any(runs.glob("*/meta.json")) else []
-    for cell, job in cells.items():
-        if {"all", cell[1]} & set(keep):
-            folders[cell] = _finished(job, earlier) or job.folder
-    kept = sorted({cell[1] for cell, job in cells.items() if folders[cell] != job.folder})
-    due = sorted((cell for cell in cells if folders[cell] == cells[cell].folder), key=lambda cell: cell[0])
+    earlier = load([runs]).jobs if keep and any(runs.glob("*/meta.json")) else []
+    found = {cell: _finished(job, earlier) for cell, job in cells.items() if cell[1] in keep}
+    kept = {cell: folder for cell, folder in found.items() if folder != cells[cell].folder}
+    due = sorted((cell for cell in cells if cell not in kept), key=lambda cell: cell[0])
     with _pool(jobs) as pool:
-        fly = functools.partial(_fly, name)
-        for cell, error in zip(due, (pool.map if jobs > 1 else map)(fly, [cells[c].config for c in due]), strict=True):
-            log.info("%s on %s: %s", cell[1], cell[0], error or "done")
+        outcomes = (pool.map if jobs > 1 else map)(functools.partial(_fly, name), [cells[cell].config for cell in due])
+        for (scene, key), outcome in zip(due, outcomes, strict=True):
+            log.info("%s on %s: %s", key, scene, outcome)
 
-    stored = {cell: load.load_jobs([folder]).jobs[0] for cell, folder in folders.items()}
-    study = load.merge(
-        [rows.as_cell(job, k, entrants[k].episodes, entrants[k].typed) for (_, k), job in stored.items()]
-    )
+    stored = {cell: load_jobs([kept.get(cell, job.folder)]).jobs[0] for cell, job in cells.items()}
+    study = merge([rows.as_cell(job, k, entrants[k].episodes, entrants[k].typed) for (_, k), job in stored.items()])
     tuning = {key: provenance(entrant.controller) for key, entrant in entrants.items()}
-    publish(study, results / suite.results, ranking(study.as_typed()).index[0], _note(suite, tuning, kept))
+    note = _note(suite, tuning, sorted({key for _, key in kept}))
+    publish(study, results / suite.results, ranking(study.as_typed()).index[0], note)
     rows.write(suite, study.jobs, tuning, fingerprints)
+
+
+def _entrant_keys(suite: Suite, names: Sequence[str]) -> list[str]:
+    """The keys of entrants, which are named by their key or by their controller."""
+    keys = {entrant.controller: key for key, entrant in suite.entrants.items()} | {key: key for key in suite.entrants}
+    for name in set(names) - keys.keys():
+        raise unknown("entrant", name, keys)
+    return [keys[name] for name in names]
+
+
+def _jobs(suite: Suite, entrant: Entrant, runs: Path, weights: Path | None) -> list[Job]:
+    """An entrant's job on each scene."""
+    overrides = [*entrant.overrides, f"episodes={entrant.episodes}", "record=2", "threads=1", "device=cpu"]
+    if entrant.weights and weights:
+        overrides.append(override("controller.weights", weights.resolve()))
+    return [suite.job(config | {"out": str(runs)}) for config in suite.configs(overrides, suite.scenes)]
 
 
 @contextlib.contextmanager
@@ -101,32 +112,33 @@ def _fingerprints(suite: Suite, jobs: dict[str, Job], runs: Path) -> dict[str, A
     if path.exists() and (where := difference(json.loads(path.read_bytes()), found)):
         raise InputError(f"{runs} holds other scenes ({where}): delete it, and raise the version of {suite}")
     runs.mkdir(parents=True, exist_ok=True)
-    store.write_atomically(path, json.dumps(found).encode())
+    write_atomically(path, json.dumps(found).encode())
     return found
 
 
-def _finished(job: Job, earlier: Sequence[load.Job]) -> Path | None:
-    """The folder of this job as any code finished it: the present code's, or else the latest."""
+def _finished(job: Job, earlier: Sequence[StoredJob]) -> Path:
+    """The folder of this job as any code finished it: the present code's, or else the latest. If none did, its own."""
 
     def settings(config: dict[str, Any]) -> list[Any]:
-        return [config["controller"] | {"search": None}, config["env"], config["seed"]]
+        controller = config["controller"]
+        return [controller | {"search": None}, list(controller.get("filters") or ()), config["env"], config["seed"]]
 
     done = (old for old in earlier if old.refusal or old.status == "finished")
     alike = [old for old in done if settings(old.config) == settings(job.config)]
     folders = [old.folder for old in alike if old.config["episodes"] >= job.options.episodes]
-    return max(folders, key=lambda f: (f == job.folder, (f / "meta.json").stat().st_mtime), default=None)
+    return max(folders, key=lambda f: (f == job.folder, (f / "meta.json").stat().st_mtime), default=job.folder)
 
 
+@signals.watched()
 def _fly(name: str, config: dict[str, Any]) -> str:
-    """Returns what went wrong, or nothing. The job's folder says so too, and then nothing is published."""
+    """Returns the outcome in words. The job's folder tells of a failure too, and then nothing is published."""
     try:
-        with signals.watched():
-            execute(_suite(name).job(config))
+        execute(_suite(name).job(config))
     except NotApplicable:
         return "not applicable"
-    except Exception as error:
+    except plugins.FAILURES as error:
         return f"failed: {plugins.blame(error)}"
-    return ""
+    return "done"
 
 
 def _note(suite: Suite, tuning: dict[str, str], kept: Sequence[str]) -> str:
@@ -145,11 +157,12 @@ def _note(suite: Suite, tuning: dict[str, str], kept: Sequence[str]) -> str:
     untuned = names(key for key, budget in tuning.items() if not budget)
     text.append("Settings were [tuned](../../docs/tuning.md#the-leaderboard) on the standard scenes")
     text[-1] += f", but for the defaults of {untuned}." if untuned else "."
-    text += [f"Flown before the last change to code that they import: {names(kept)}."] * bool(kept)
+    if kept:
+        text.append(f"Flown before the last change to code that they import: {names(kept)}.")
     return " ".join(text)
 
 
-@any_console()
+@program
 def main() -> None:
     """Run it from the command line."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.studies.leaderboard", description=__doc__)
@@ -160,13 +173,8 @@ def main() -> None:
     for flag, text in (("skip", "entrants to leave out"), ("keep", "entrants, or all, not to fly again for new code")):
         parser.add_argument(f"--{flag}", type=lambda names: names.split(","), default=[], metavar="A,B", help=text)
     parser.add_argument("--weights", type=Path, help="for the entrant that needs them")
-    log.addHandler(logging.StreamHandler())
-    log.setLevel(logging.INFO)
-    try:
-        sys.exit(signals.as_command(lambda: remake(**vars(parser.parse_args()))))
-    except InputError as error:
-        sys.exit(f"error: {error}")
+    remake(**vars(parser.parse_args()))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

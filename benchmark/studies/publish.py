@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import signals
 from ...core.checked import unknown
 from ...core.errors import InputError
 from .. import stats
-from ..console import any_console
+from ..console import program
 from ..report import formats, style
 from ..report.causes import CAUSES
 from ..report.plots import robustness_figure
@@ -21,7 +20,9 @@ from ..report.ranking import ranking
 from ..report.robustness import breaking_points, breaking_tables, dose_curves
 from ..report.summary import ALPHA, compare, summarize, winners
 from ..report.tables import REFUSED, footnotes, marked
-from ..storage.load import CELL, Study, load
+from ..storage.columns import CELL
+from ..storage.load import load
+from ..storage.study import Study
 
 
 def _rate(name: str) -> Callable[[Any], str]:
@@ -163,7 +164,7 @@ def publish(runs: Path | Study, out: Path, against: str | None = None, note: str
         formats.write_csv(formats.with_both_labels(frame, study.renamed, "controller_label"), out / name)
 
 
-@any_console()
+@program
 def main() -> None:
     """Run it from the command line."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.publish", description=__doc__)
@@ -171,11 +172,8 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("--against", metavar="CONTROLLER", help="add each other controller's difference from this one")
     parser.add_argument("--note", default="", help="Markdown for the first paragraph")
-    try:
-        sys.exit(signals.as_command(lambda: publish(**vars(parser.parse_args()))))
-    except InputError as error:
-        sys.exit(f"error: {error}")
+    publish(**vars(parser.parse_args()))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -14,40 +14,40 @@ import numpy as np
 import pandas as pd
 
 from ...envs import InputError
-from ..storage import load
-from ..storage.hits import with_hits
-from ..storage.store import write_atomically
+from ..storage.columns import no_rows, with_hits
+from ..storage.files import write_atomically
+from ..storage.study import StoredJob
 from . import suite as suites
 from .suite import Suite
 
 #: The controller's time is left out, as it belongs to one machine.
-_COLUMNS = ["controller", "env", *load.no_rows().columns.drop(["seed", "controller_ms"])]
+_COLUMNS = ["controller", "env", *no_rows().columns.drop(["seed", "controller_ms"])]
 
 
-def as_cell(job: load.Job, controller: str, episodes: int, typed: str = "") -> load.Job:
+def as_cell(job: StoredJob, controller: str, episodes: int, typed: str = "") -> StoredJob:
     """A job under these names, cut to its first episodes, and without the settings that would lengthen its labels."""
-    sides = {"controller": {"name": controller}, "env": {"name": job.config["env"]["name"]}}
+    sides = {"controller": {"name": controller}, "env": {"name": job.names["env"]}}
     config = sides | {"seed": job.config["seed"], "episodes": min(episodes, job.config["episodes"])}
     meta = job.meta | {"code_digest": "", "env_digest": "", "typed": typed or job.typed}
-    return load.Job(job.folder, meta, config, job.rows[job.rows["episode"] < episodes])
+    return StoredJob(job.folder, meta, config, job.rows[job.rows["episode"] < episodes])
 
 
 @dataclass
 class Published:
     """A suite's shipped episodes."""
 
-    jobs: list[load.Job]
+    jobs: list[StoredJob]
     tuning: dict[str, str]  # each entrant's budget, or nothing
     fingerprints: dict[str, Any]  # by scene
 
 
-def write(suite: Suite, jobs: Sequence[load.Job], tuning: Mapping[str, str], fingerprints: Mapping[str, Any]) -> None:
+def write(suite: Suite, jobs: Sequence[StoredJob], tuning: Mapping[str, str], fingerprints: Mapping[str, Any]) -> None:
     """Ship these jobs, which `as_cell` has named."""
     tables, cells = [], []
     for job in jobs:
-        names = {side: job.config[side]["name"] for side in ("controller", "env")}
-        cells.append(names | {key: job.meta.get(key) for key in ("status", "error", "traits", "backend", "device")})
-        tables += [job.rows.assign(**names)[_COLUMNS]] * bool(len(job.rows))
+        cells.append(job.names | {key: job.meta.get(key) for key in ("status", "error", "traits", "backend", "device")})
+        if len(job.rows):
+            tables.append(job.rows.assign(**job.names)[_COLUMNS])
     text = pd.concat(tables).to_csv(index=False, float_format="%.4g", lineterminator="\n").encode()
     about = {"version": suite.version, "seed": suite.seed, "sha256": hashlib.sha256(text).hexdigest()}
     about |= {"cells": cells, "tuning": tuning, "fingerprints": fingerprints}
@@ -74,7 +74,7 @@ def read(suite: Suite) -> Published:
         config = {side: {"name": cell[side]} for side in ("controller", "env")}
         entrant = suite.entrants.get(cell["controller"])
         meta = cell | {"typed": entrant.typed if entrant else ""}
-        jobs.append(load.Job(paths[0], meta, config | {"seed": suite.seed, "episodes": len(own)}, own))
+        jobs.append(StoredJob(paths[0], meta, config | {"seed": suite.seed, "episodes": len(own)}, own))
     return Published(jobs, about["tuning"], about["fingerprints"])
 
 

@@ -1,7 +1,5 @@
 """A suite's definition, which is NAME.yaml in this folder, and its jobs."""
 
-import functools
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,7 +27,8 @@ class Entrant:
 
     @property
     def overrides(self) -> list[str]:
-        return [f"controller={self.controller}", *[f"+filter=[{','.join(self.filters)}]"] * bool(self.filters)]
+        filters = [f"+filter=[{','.join(self.filters)}]"] if self.filters else []
+        return [f"controller={self.controller}", *filters]
 
     @property
     def typed(self) -> str:
@@ -69,9 +68,6 @@ class Suite:
         prepared = composer.prepare([*overrides, f"seed={self.seed}"])
         return [composer.compose([*prepared, f"env={scene}"]) for scene in scenes]
 
-    def job(self, config: dict[str, Any]) -> Job:
+    def job(self, config: dict[str, Any], typed: str = "") -> Job:
         """The job of one of `configs`. Jobs on one scene share the layouts that have been drawn."""
-        if (key := json.dumps(config["env"])) not in self._envs:
-            self._envs[key] = env = parts.build_env(config["env"])
-            env.scene = functools.cache(env.scene)  # type: ignore[method-assign]
-        return Job(config, env=self._envs[key], keep_refusal=True)
+        return Job(config, env=parts.shared_env(config["env"], self._envs), keep_refusal=True, typed=typed)

@@ -42,7 +42,7 @@ class Checklist:
                     said = f"it needs {blocker} to pass" if blocker else getattr(self, name)()
                 status = "note" if isinstance(said, Note) else "skipped" if said else "ok"
                 verdicts.append(Verdict(name, status, said or ""))
-            except Exception as error:
+            except plugins.FAILURES as error:
                 detail = str(error) if isinstance(error, BrokenError) else f"it raised {plugins.blame(error)}"
                 verdicts.append(Verdict(name, "FAILED", detail))
                 blocker = name if name in self.needed else ""

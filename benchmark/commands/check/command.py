@@ -1,19 +1,18 @@
-"""The command line of `safeswarm check`: sets each plugin its exams, and prints the verdicts."""
+"""The command line of `safeswarm check`: gives each plugin its checklist, and prints the verdicts."""
 
-import argparse
 import functools
-import inspect
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ....controllers import Controller
-from ....core.checked import Count, check, construct
+from ....core.checked import Count, check
 from ....envs.env import overlay
 from ....envs.scene import make_model
-from ... import devices, machine, parts, plugins
-from ...config import Composer, label_of
+from ... import arguments, devices, machine, parts, plugins
+from ...config import Composer
 from ...job import Job, Natural
+from ...plugins import label_of
 from .checklist import Checklist, Verdict
 from .controller import ControllerChecklist, FilterChecklist
 from .cost import CostChecklist
@@ -27,25 +26,40 @@ SCENES = ("forest", "swap", "corridor", "forest_3d")
 _HOSTS = {"filter": "tracker", "cost": "path_integral"}
 
 _Config = dict[str, Any]
-_Result = tuple[str, type[Checklist], Callable[[], list[Verdict]]]  # a heading, the kind of exam, and what runs it
+
+
+class _Section(NamedTuple):
+    """One plugin's checks in one setting."""
+
+    heading: str
+    checklist: type[Checklist]
+    run: Callable[[], list[Verdict]]
 
 
 def main(argv: list[str]) -> int:
     """Returns 1 if any check failed."""
-    parser = argparse.ArgumentParser(
-        "safeswarm check",
-        description="Test a controller, filter, cost term, model or scene; of a file, all that it defines. The first "
-        f"three fly one scene for each model: {', '.join(SCENES)}.",
-        epilog="example, for a controller that flies only point masses: safeswarm check mine.py env=swap steps=20",
-    )
-    parser.add_argument("plugin", help="a name, a file or an import path; or one kind of it, as in +cost=lane.py")
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="`steps`, and the keys of `safeswarm run`")
-    args = parser.parse_args(argv)
-    steps = check("steps", _given(args.overrides).get("steps", 8), Count)
-    overrides = [text for text in args.overrides if not text.startswith("steps=")]
-    composer, subjects = Composer(), find(args.plugin)
+    args = arguments.check(argv)
+    own, overrides = arguments.take(args.overrides, ["steps"])
+    steps = check("steps", own.get("steps", 8), Count)
+    failures: list[tuple[type[Checklist], str]] = []
+    for heading, checklist, run in _sections(args.plugin, overrides, steps):
+        print(heading, flush=True)
+        for name, status, detail in run():
+            print(f"  {name:<13} {status}{': ' if detail else ''}{detail}")
+            if status == "FAILED":
+                if (checklist, name) not in failures:
+                    print(textwrap.indent(textwrap.fill(f"To mend it: {checklist.remedies[name]}", 100), " " * 16))
+                failures.append((checklist, name))
+    print(f"\nFailed checks: {len(failures)}." if failures else "\nNo check failed.")
+    wrong_shapes = any(name == "shapes" and checklist is not ModelChecklist for checklist, name in failures)
+    if wrong_shapes and not _scene_chosen(overrides):
+        print("If it is written for one model only, name a scene that has it, such as env=swap for the point mass.")
+    return int(bool(failures))
 
-    exams: list[_Result] = []
+
+def _sections(plugin: str, overrides: Sequence[str], steps: int) -> list[_Section]:
+    """All that is to be checked. Bad input is refused here, before any check runs."""
+    composer, subjects, sections = Composer(), find(plugin), []
     for subject in subjects:
         own = overrides_for(subject, subjects, overrides)
         missing = [key for key, value in subject.parameters.items() if value == "???" and key not in _given(own)]
@@ -53,21 +67,8 @@ def main(argv: list[str]) -> int:
             print(f"{subject.kind} {label_of(subject.name)} is skipped: give a value to {', '.join(missing)}")
         else:
             configs = composer.sweep(composer.prepare([*_setting(subject, own), *own]), multirun=True)
-            exams += [_PREPARE[subject.kind](subject, config, steps) for config in configs]
-
-    failures, advised = 0, set()
-    for heading, exam, run in exams:
-        print(heading, flush=True)
-        for name, status, detail in run():
-            print(f"  {name:<13} {status}{': ' if detail else ''}{detail}")
-            failures += status == "FAILED"
-            if status == "FAILED" and (exam, name) not in advised:
-                advised.add((exam, name))
-                print(textwrap.indent(textwrap.fill(f"To mend it: {exam.remedies[name]}", 100), " " * 16))
-    print(f"\nFailed checks: {failures}." if failures else "\nNo check failed.")
-    if any(name == "shapes" and exam is not ModelChecklist for exam, name in advised) and not _scene_chosen(overrides):
-        print("If it is written for one model only, name a scene that has it, such as env=swap for the point mass.")
-    return int(bool(failures))
+            sections += [_PREPARE[subject.kind](subject, config, steps) for config in configs]
+    return sections
 
 
 def _given(overrides: Sequence[str]) -> dict[str, str]:
@@ -92,8 +93,8 @@ def _setting(subject: Subject, overrides: Sequence[str]) -> Iterator[str]:
             yield f"env={SCENES[0] if model or _scene_chosen(overrides) else ','.join(SCENES)}"
 
 
-def _flown(subject: Subject, config: _Config, steps: int) -> _Result:
-    job, exam = Job(config), FilterChecklist if subject.kind == "filter" else ControllerChecklist
+def _flown(subject: Subject, config: _Config, steps: int) -> _Section:
+    job, checklist = Job(config), FilterChecklist if subject.kind == "filter" else ControllerChecklist
 
     def make() -> Controller:
         controller = parts.build_controller(job.config["controller"])
@@ -102,15 +103,17 @@ def _flown(subject: Subject, config: _Config, steps: int) -> _Result:
 
     def run() -> list[Verdict]:
         with machine.share_of_cores(job.options.threads, for_torch=job.backend != "fused"):
-            verdicts = exam(make, job.env, job.options.seed, steps).verdicts()
+            verdicts = checklist(make, job.env, job.options.seed, steps).verdicts()
         advice = devices.advice(job.controller)
-        return verdicts + [Verdict("gpu", "note", advice)] * bool(advice)
+        return [*verdicts, Verdict("gpu", "note", advice)] if advice else verdicts
 
     heading = "{} on {} ({})".format(*job.labels, type(job.env.template.model).__name__)
-    return f"filter {label_of(subject.name)} in front of " * (exam is FilterChecklist) + heading, exam, run
+    if subject.kind == "filter":
+        heading = f"filter {label_of(subject.name)} in front of {heading}"
+    return _Section(heading, checklist, run)
 
 
-def _cost(subject: Subject, config: _Config, steps: int) -> _Result:
+def _cost(subject: Subject, config: _Config, steps: int) -> _Section:
     label, env = label_of(subject.name), parts.build_env(config["env"])
     alone = {"type": _HOSTS["cost"], "costs": {label: config["controller"]["costs"][label] or {}}}
 
@@ -119,25 +122,23 @@ def _cost(subject: Subject, config: _Config, steps: int) -> _Result:
 
     make()  # a bad parameter is bad input, and no failed check
     heading = f"cost {label} on {config['env']['name']} ({type(env.template.model).__name__})"
-    return heading, CostChecklist, CostChecklist(make, env, _seed(config), steps).verdicts
+    return _Section(heading, CostChecklist, CostChecklist(make, env, _seed(config), steps).verdicts)
 
 
-def _model(subject: Subject, config: _Config, steps: int) -> _Result:
+def _model(subject: Subject, config: _Config, steps: int) -> _Section:
     """The model gets the scene's body and limits without entering the scene, which would run it unchecked."""
     settings = {key: value for key, value in config["env"]["model"].items() if value is not None}
     usual = parts.build_env(config["env"] | {"model": None}).template.model
     model = make_model(overlay(usual, settings | {"type": plugins.resolve("model", settings["type"])}))
-    exam = ModelChecklist(model, functools.partial(parts.build_env, config["env"]), _seed(config), steps)
-    return f"model {label_of(subject.name)} on {config['env']['name']}", ModelChecklist, exam.verdicts
+    checklist = ModelChecklist(model, functools.partial(parts.build_env, config["env"]), _seed(config), steps)
+    return _Section(f"model {label_of(subject.name)} on {config['env']['name']}", ModelChecklist, checklist.verdicts)
 
 
-def _scene(subject: Subject, config: _Config, steps: int) -> _Result:
+def _scene(subject: Subject, config: _Config, steps: int) -> _Section:
     env, episodes = config["env"], check("episodes", config["episodes"], Count)
-    if env["type"] != "scene":  # a bad parameter is bad input, and no failed check
-        cls = plugins.resolve("env", env["type"])
-        construct(cls, {key: env[key] for key in inspect.signature(cls).parameters if key in env}, "env")
-    exam = SceneChecklist(functools.partial(parts.build_env, env), _seed(config), episodes)
-    return f"scene {env['name']}, {episodes} episodes", SceneChecklist, exam.verdicts
+    parts.build_generator(env)  # a bad parameter is bad input, and no failed check
+    checklist = SceneChecklist(functools.partial(parts.build_env, env), _seed(config), episodes)
+    return _Section(f"scene {env['name']}, {episodes} episodes", SceneChecklist, checklist.verdicts)
 
 
 def _seed(config: _Config) -> int:

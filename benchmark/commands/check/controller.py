@@ -9,7 +9,7 @@ from torch import Tensor
 from ....controllers import Controller
 from ....envs import Env, Observation, Simulator
 from ... import radio_check
-from ...job import traits
+from ...parts import traits
 from .checklist import BrokenError, Checklist, Verdict, form
 
 REMEDIES = {
@@ -89,9 +89,7 @@ class ControllerChecklist(Checklist):
         if agents < 2:
             return "it needs a scene with two agents or more"
         chain = [(i, i + 1) for i in range(agents - 1)] if agents > 2 else []
-        env = Env(
-            self.env.generator, **self.env.settings | {"graph": {"type": "edges", "edges": chain}, "radio": _IDEAL}
-        )
+        env = self._env_with(graph={"type": "edges", "edges": chain}, radio=_IDEAL)
         seen, controls = self._fly(controller := self.make(), env, [0])
         talks = traits(controller)["communicates"]
         for end in (0, agents - 1):
@@ -113,12 +111,15 @@ class ControllerChecklist(Checklist):
         scene = self.env.template
         if len(scene.agents) < 2:
             return "it needs a scene with two agents or more"
-        env = Env(self.env.generator, **self.env.settings | {"radio": {"delay": 2 * scene.dt}})
-        if not (how := radio_check.eavesdropping(self.make(), self.env if scene.radio.delay else env, self.seed)):
+        env = self.env if scene.radio.delay else self._env_with(radio={"delay": 2 * scene.dt})
+        if not (how := radio_check.eavesdropping(self.make(), env, self.seed)):
             return None
         if scene.radio.delay:
             raise BrokenError(how)
         return f"this scene has no env.radio.delay, under which it would be refused: {how}. {radio_check.REMEDY}"
+
+    def _env_with(self, **settings: object) -> Env:
+        return Env(self.env.generator, **self.env.settings | settings)
 
     def _crowd(self, obs: Observation, agent: int, others: Tensor) -> Observation:
         """The observation with `others` just ahead of `agent`, and coming at it."""

@@ -52,11 +52,8 @@ class ModelChecklist(Checklist):
 
     def sizes(self) -> None:
         dim, states, controls = (getattr(self.model, name, None) for name in ("dim", "state_size", "control_size"))
-        if (
-            not (isinstance(states, int) and isinstance(controls, int) and dim in (2, 3))
-            or states < dim
-            or controls < 1
-        ):
+        enough_states = dim in (2, 3) and isinstance(states, int) and states >= dim
+        if not (enough_states and isinstance(controls, int) and controls > 0):
             raise BrokenError(f"dim is {dim}, state_size {states} and control_size {controls}")
 
     def initial_state(self) -> None:

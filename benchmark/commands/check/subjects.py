@@ -4,11 +4,10 @@ import inspect
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ....controllers import Filter
 from ....core.checked import unknown
 from ....envs import InputError, Model, Scene
 from ... import plugins
-from ...config import label_of
+from ...plugins import label_of
 
 
 class Subject(NamedTuple):
@@ -59,7 +58,7 @@ def overrides_for(subject: Subject, subjects: Sequence[Subject], overrides: Sequ
         raise InputError(f"{subject.kind}: is given twice; to check several, join their names with commas")
 
     def meant(key: str) -> bool:
-        """A plugin's keys also go to the exams that it joins, as a model does through `+model=`."""
+        """A plugin's keys also go to the checks that it joins, as a model does through `+model=`."""
         if subject.kind == "env" and "env" in given and key.startswith("env."):  # they describe the others' scene
             return key in subject.parameters
         owners = [other for other in subjects if other.owns(key)]
@@ -91,17 +90,14 @@ def _named(name: str) -> list[Subject]:
 
 def _defined(target: str, name: str) -> list[Subject]:
     """The plugins in `FILE.py[:Class]` or `module[:Class]`. One that is alone of its kind goes by `name`."""
-    where, _, attribute = target.rpartition(":") if ":" in target[2:] else (target, "", "")
-    module = plugins._load(where)
-    own = [c for c in vars(module).values() if isinstance(c, type) and c.__module__ == module.__name__]
-    leaves = [c for c in dict.fromkeys(own) if not any(c in other.__bases__ for other in own)]
-    classes = [getattr(module, attribute, None)] if attribute else leaves
+    where, attribute = plugins.split(target)
+    module = plugins.load(where)
+    classes = [getattr(module, attribute, None)] if attribute else plugins.leaf_classes(module)
     if attribute and inspect.isfunction(classes[0]):
         return [Subject("controller", name)]
     found = []
-    for kind, base in plugins.KINDS.items():
-        kin = [c for c in classes if isinstance(c, type) and issubclass(c, plugins._ours(base))]
-        kin = [c for c in kin if kind != "controller" or not issubclass(c, Filter)]
+    for kind in plugins.KINDS:
+        kin = [c for c in classes if isinstance(c, type) and plugins.kind_of(c) == kind]
         found += [Subject(kind, name if len(kin) == 1 else f"{where}:{c.__name__}") for c in kin]
     if not found:
         what = f"named {attribute}" if attribute else f"of its own; name a function as {where}:FUNCTION"
