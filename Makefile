@@ -31,7 +31,7 @@ test: install
 
 # Starts a real Slurm of one node in a temporary folder, runs sweeps through it, and stops it again (docs/cluster.md).
 test-slurm: install
-	$(BIN)/python tests/benchmark/slurm_node.py $(BIN)/pytest -v --durations=0 tests/benchmark/real_slurm.py
+	$(BIN)/python tests/benchmark/commands/slurm_node.py $(BIN)/pytest -v --durations=0 tests/benchmark/commands/real_slurm.py
 
 # Tests the lower bounds in pyproject.toml, in a venv of its own. It needs Python 3.11, for which they all have wheels.
 # TESTS=... picks tests. TORCH=VERSION takes that torch in place of the oldest, which on Linux brings 5 GB of CUDA.

@@ -1,14 +1,21 @@
+import functools
 import gc
 import subprocess
 import sys
 
 import pytest
 import torch
+from hydra.core.config_store import ConfigStore
 
 from safeswarm.benchmark import plugins
 from safeswarm.benchmark.cli import main
+from safeswarm.benchmark.config import groups
 
 torch.set_num_threads(1)  # test workers run side by side
+
+# For each config, Hydra copies its whole store, which grows with every test's plugins. It only reads that copy.
+ConfigStore.__deepcopy__ = lambda store, memo: store
+groups.register_built_ins = functools.cache(groups.register_built_ins)
 
 
 def pytest_collection_finish():

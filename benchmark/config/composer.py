@@ -23,7 +23,7 @@ from .. import naming, plugins
 from . import groups
 from .messages import explain, unknown_key
 from .overrides import override, rewritten
-from .values import identity, plain
+from .values import first_scene, identity, plain
 
 
 class Composer:
@@ -44,6 +44,7 @@ class Composer:
         self.launcher, self.multirun = "", False
         self._deferred: list[str] = []
         plugins.source.cache_clear()
+        first_scene.cache_clear()
         groups.register_built_ins()
         self.name = groups.register_stored(base) if base else "config"
 

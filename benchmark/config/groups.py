@@ -1,6 +1,5 @@
 """Registers parts with Hydra as the options of its config groups: ours, and the plugins that a command names."""
 
-import functools
 import re
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,6 @@ PACKAGES = {
 _CLASS_GROUPS = {"controller": "core", "env": "family"}
 
 
-@functools.cache
 def register_built_ins() -> None:
     """Make each of our classes an option."""
     for kind, package in PACKAGES.items():

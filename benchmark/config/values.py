@@ -1,6 +1,7 @@
 """A composed config as plain values, and our interpolations, which are worked out from its scene."""
 
 import copy
+import functools
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -37,10 +38,16 @@ def identity(config: Mapping[str, Any]) -> str:
     return json.dumps([describe(controller), list(filters) if isinstance(filters, Mapping) else []], sort_keys=True)
 
 
+@functools.lru_cache(maxsize=1)
+def first_scene(env: str) -> Scene:
+    """Of an environment's config as JSON. The doses of a sweep would otherwise each draw it again."""
+    return build_env(json.loads(env)).template
+
+
 def _scene(config: Any) -> Scene:
     """A job's first scene, without the keys whose values may be worked out from it."""
-    keys = [key for key in config.env if key not in ("wind", "delay", "radio")]
-    return build_env(plain(OmegaConf.masked_copy(config.env, keys))).template
+    keys = [key for key in config.env if key not in ("wind", "delay", "radio", "observation_noise")]
+    return first_scene(json.dumps(plain(OmegaConf.masked_copy(config.env, keys))))
 
 
 def _steps(count: int, *, _root_: Any) -> float:

@@ -133,11 +133,10 @@ class Store:
     def missing(self) -> list[int]:
         """The job's episodes that lack a row, or a recording that is asked for."""
         done = {episode for rows in self.rows for episode in rows["episode"].tolist()}
-        missing = [
-            e for e in self.request.episodes if e not in done or (self.request.records(e) and e not in self._recorded)
-        ]
+        episodes, records = self.request.episodes, self.request.records
+        missing = [e for e in episodes if e not in done or (records(e) and e not in self._recorded)]
         # Even a trajectories.npz with no episode in it takes its shapes from a flight.
-        return missing if missing or self._archives() else list(self.request.episodes[:1])
+        return missing if missing or self._archives() else list(episodes[:1])
 
     def begin(self) -> None:
         """Mark the job as running. It now asks for `episodes`, or for as many as it already holds."""

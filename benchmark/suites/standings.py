@@ -62,9 +62,8 @@ def _write(study: Study, own: Study, entry: str, scope: str, notes: list[str], f
     ranks, tests = ranking(study), leads(study.episodes, entry)
     leaderboard, by_scene = ranking_table(study, ranks, tests, entry), scene_table(study, ranks, entry)
     verdict = f"{entry} ranks {ranks.loc[entry, 'rank']:.0f} of {ranks['whole'].sum()} on {scope}."
-    text = (
-        f"{formats.terminal([leaderboard, by_scene], notes, study.problems, _LEGEND)}\n\n{formats.printable(verdict)}"
-    )
+    text = formats.terminal([leaderboard, by_scene], notes, study.problems, _LEGEND)
+    text += f"\n\n{formats.printable(verdict)}"
     print(text, flush=True)
     (folder / "table.txt").write_text(text + "\n", encoding="utf-8")
     table = ranks.drop(columns="whole").join(tests.add_prefix("lead_")).rename_axis("controller").reset_index()

@@ -124,9 +124,8 @@ class Study:
 
     def _keep(self, history: History, trial: Trial, title: str) -> None:
         write_atomically(self.history_path, json.dumps(history.model_dump(exclude_defaults=True), indent=1).encode())
-        log.info(
-            "%s: %s %s", self.typed, title, f"failed: {trial.error}" if trial.error else f"scores {trial.score:.4f}"
-        )
+        outcome = f"failed: {trial.error}" if trial.error else f"scores {trial.score:.4f}"
+        log.info("%s: %s %s", self.typed, title, outcome)
 
     def _try(self, setting: dict[str, Any], episodes: range, history: History) -> Trial:
         """Fly a setting. The first that flies may refuse scenes. Later ones fly just its scenes, so scores compare."""
@@ -166,10 +165,8 @@ class Study:
         further = _FURTHER * self.episodes
         winner = max(finalists, key=lambda name: merit(finalists[name], finalists[_DEFAULT], further))
         config = self.space.config_of(finalists[winner].values)
-        if (
-            self.base
-            and (changes := tuned_config.changes(self.inherited, config, self.space.distributions)) is not None
-        ):
+        changes = tuned_config.changes(self.inherited, config, set(self.space.distributions))
+        if self.base and changes is not None:
             config = {"defaults": [f"/controller/{self.base}@_here_", "_self_"], **changes}
         budget = f"{trials} trials of {self.episodes} episodes a scene, with seed={self.seed}"
         comments = tuned_config.comments(budget, further, finalists, winner)

@@ -1,6 +1,6 @@
 """The config that a study writes, whose first comments state its budget."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,9 +33,7 @@ def comments(budget: str, further: int, finalists: Mapping[str, Trial], winner: 
     )
 
 
-def changes(
-    old: Mapping[str, Any], new: Mapping[str, Any], pinned: Collection[str], at: str = ""
-) -> dict[str, Any] | None:
+def changes(old: Mapping[str, Any], new: Mapping[str, Any], pinned: set[str], at: str = "") -> dict[str, Any] | None:
     """What to merge into `old` to get `new`, and the `pinned` paths. None if a key is gone, which no merge can do."""
     found: dict[str, Any] = {}
     for key, value in new.items():

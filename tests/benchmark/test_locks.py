@@ -47,7 +47,8 @@ def test_a_job_is_stored_with_a_warning_and_its_holes_are_still_found(here, lose
     told = []
     monkeypatch.setattr(locks.log, "warning", lambda text, *values: told.append(text % values))
     lose_locks(number)
-    store.announce(job := cheap_job(here, "o", episodes=1, threads=None))
+    job = cheap_job(here, "o", episodes=1, threads=None)
+    store.announce(job.request)
     assert "did not start" in store.complaint(job.folder)  # and not None, as for a job that another launch holds
     assert store.withdraw(job.folder)
     execute(job)

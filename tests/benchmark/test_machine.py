@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from safeswarm.benchmark import machine
-from safeswarm.benchmark.storage import store
+from safeswarm.benchmark.storage import files
 from safeswarm.core import locks, threads
 
 from .cheap import exit_code, fork
@@ -126,5 +126,5 @@ def test_a_write_waits_for_a_reader_under_the_rules_of_windows(tmp_path, monkeyp
         replace(source, target)
 
     monkeypatch.setattr(Path, "replace", refuse)
-    store.write_atomically(tmp_path / "meta.json", b"{}")
+    files.write_atomically(tmp_path / "meta.json", b"{}")
     assert (tmp_path / "meta.json").read_bytes() == b"{}"

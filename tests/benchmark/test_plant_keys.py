@@ -98,7 +98,7 @@ def test_the_first_hit_survives_chunks_resuming_loading_and_replay(cli):
     keys = "env.plant=conveyor.py", "env.plant.speed=1"
     execute(job(*keys, episodes=1, out="o"))  # its column is all empty
     stopped = job(*keys, episodes=5, out="o")
-    with store.opened(stopped) as held:
+    with store.opened(stopped.request) as held:
         held.begin()
         held.add(fly(stopped.controller, stopped.env, 0, [1, 2], [1, 2]))
     execute(job(*keys, episodes=5, out="o"))

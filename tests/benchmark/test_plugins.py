@@ -101,6 +101,10 @@ def test_a_file_dropped_into_the_checkout_is_found_and_our_own_are_not(cli, tmp_
         assert [name for kind in plugins.KINDS for name in plugins.discover(kind)] == ["steady"]
     assert plugins.resolve("controller", "steady")().level == 0.25
 
+    write(copy / "spy.py", STEADY + "Steady.act = lambda self, obs: obs.position.roll(1, 1) / 100\n")
+    with pytest.raises(InputError, match=r"cannot fly under env\.radio\.delay"):
+        make_job("spy", "swap", {"env.radio.delay": 0.2})
+
 
 def test_broken_and_unrelated_files_harm_nothing_else(cli):
     write("controllers/__init__.py", "raise RuntimeError")

@@ -14,9 +14,9 @@ from safeswarm.benchmark.report.trajectories import trajectory_figure
 from safeswarm.benchmark.runner import execute
 from safeswarm.benchmark.storage.load import load
 
-from .cheap import KEYS, cheap_job, edit, flown, furnish
+from ..cheap import KEYS, cheap_job, edit, flown, furnish
 
-STUDY_V1 = Path(__file__).parents[1] / "fixtures" / "study_v1"
+STUDY_V1 = Path(__file__).parents[2] / "fixtures" / "study_v1"
 
 
 @pytest.fixture(autouse=True)

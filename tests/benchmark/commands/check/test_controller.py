@@ -1,5 +1,6 @@
 """Each check fails for a controller that breaks its rule, and for no other."""
 
+import sys
 from pathlib import Path
 
 import pytest
@@ -58,6 +59,7 @@ def failed(make, env=ENV, steps=4):
     ("extra", "expected"),
     [
         (lambda law, obs: 0.1 * law.task.normal(obs.step, 2), []),
+        (lambda law, obs: sys.exit(0), ["shapes"]),
         (lambda law, obs: torch.zeros(1, 1, 1, 1), ["shapes"]),
         (lambda law, obs: torch.zeros(3, 4, 2), ["shapes"]),
         (lambda law, obs: 1 / 0, ["shapes"]),

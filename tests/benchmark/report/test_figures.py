@@ -13,7 +13,7 @@ from safeswarm.benchmark.report.trajectories import trajectory_figure
 from safeswarm.benchmark.storage.load import load
 from safeswarm.core.errors import InputError
 
-from .synthetic import recording, write_flown_job, write_job
+from ..synthetic import recording, write_flown_job, write_job
 
 
 def collision_pixels(image):

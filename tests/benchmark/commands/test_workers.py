@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from .cheap import KEYS, exit_code, flown, fork, furnish
+from ..cheap import KEYS, exit_code, flown, fork, furnish
 
 submitit = pytest.importorskip("submitit")
 workers = pytest.importorskip("safeswarm.benchmark.commands.workers")

@@ -11,8 +11,10 @@ import yaml
 
 from safeswarm.benchmark import plugins, runner
 from safeswarm.benchmark.api import make_job
-from safeswarm.benchmark.commands import tune
 from safeswarm.benchmark.config import Composer
+from safeswarm.benchmark.tuning.objective import SceneResult, Trial, merit, score
+from safeswarm.benchmark.tuning.space import Space
+from safeswarm.benchmark.tuning.study import Study
 from safeswarm.envs import InputError
 
 # The faster it drives along the x axis, the sooner it arrives; above 4 m/s it raises.
@@ -29,7 +31,7 @@ class Drive(Controller):
 
     def act(self, obs):
         if self.speed > 4:
-            raise RuntimeError("too fast")
+            raise (SystemExit if self.spare % 2 else RuntimeError)("too fast")
         return torch.tensor([self.speed, 0.0]).expand(*obs.active.shape, 2)
 """
 LINE = {"agents": [{"start": [0, 0], "goal": [2.5, 0]}], "model": {"type": "unicycle"}, "exit_time": 1.5}
@@ -65,18 +67,18 @@ def test_it_learns_past_trials_that_raise_or_never_arrive_and_run_takes_the_resu
 
 def test_it_resumes_to_the_same_result_on_seeds_that_run_refuses(cli, monkeypatch):
     cli("tune", *SETUP, "trials=8", "out=whole")
-    execute, seeds = runner.execute, []
+    batches, seeds = runner.batches, []
 
-    def stopped(job):
+    def stopped(job, episodes, record):
         seeds.append(job.options.seed)
         if len(seeds) == 7:
             raise KeyboardInterrupt
-        return execute(job)
+        return batches(job, episodes, record=record)
 
-    monkeypatch.setattr(runner, "execute", stopped)
+    monkeypatch.setattr(runner, "batches", stopped)
     assert cli("tune", *SETUP, "trials=8", "out=parts")[0] == 130
     assert cli("tune", *SETUP, "trials=8", "out=parts")[0] == 0
-    assert len(seeds) == 9
+    assert len(seeds) == 8 + 3 + 1  # the trials, the finalists, and the trial that was stopped
     assert trials("parts") == trials("whole")
     assert Path("parts/drive.yaml").read_text() == Path("whole/drive.yaml").read_text()
     code, _, errors = cli("run", *SETUP, f"seed={seeds[0]}")
@@ -98,9 +100,39 @@ def test_a_setting_replaces_the_default_only_if_it_also_wins_on_further_episodes
 
 
 def test_a_loss_on_one_scene_outweighs_a_somewhat_larger_gain_on_another_unless_it_may_be_chance():
-    default, uneven, even = ({"envs": [{"score": s} for s in pair]} for pair in ((1, 0), (0.7, 0.5), (1, 0.1)))
-    assert tune._merit(uneven, default, 400) < tune._merit(default, default, 400) == 0 < tune._merit(even, default, 400)
-    assert tune._merit(uneven, default, 4) == pytest.approx(0.1)
+    def trial(*scores):
+        return Trial(values={}, score=0, envs=[SceneResult(env="", score=s, success=0, collided=0) for s in scores])
+
+    default, uneven, even = trial(1, 0), trial(0.7, 0.5), trial(1, 0.1)
+    assert merit(uneven, default, 400) < merit(default, default, 400) == 0 < merit(even, default, 400)
+    assert merit(uneven, default, 4) == pytest.approx(0.1)
+
+
+def test_a_setting_gains_nothing_by_refusing_a_scene(cli):
+    """At 3 m/s it misses the far goal, which the default also does. At 3.5 m/s it would not even try."""
+    refusal = "if self.speed > 3 and self.task.goal.max() > 9:\n            raise NotApplicable('far')\n        if self"
+    Path("drive.py").write_text("from safeswarm.envs import NotApplicable" + DRIVE.replace("if self", refusal))
+    Path("far.yaml").write_text(Path("line.yaml").read_text().replace("2.5", "25"))
+    space = ["controller.search.speed={low:null,high:null}", "+controller.search.speed.choices=[3,3.5]"]
+    assert cli("tune", *SETUP[:2], "env.path=line.yaml,far.yaml", "episodes=1", *space, "trials=8", "out=t")[0] == 0
+    assert {(t["values"]["speed"], t.get("error")) for t in trials("t")} == {(0, None), (3, None), (3.5, "far")}
+    assert yaml.safe_load(Path("t/drive.yaml").read_text())["speed"] == 3
+
+
+def test_scenes_of_one_name_are_each_compared_with_their_own(cli):
+    """In 1.5 s both speeds arrive, and in 0.3 s neither does. So no scene has fewer successes."""
+    keys = ["controller.speed=2", "controller.search.speed.low=3.5", "controller.search.speed.high=4"]
+    assert cli("tune", *SETUP, *keys, "env.exit_time=0.3,1.5", "trials=2", "out=t")[0] == 0
+    lines = Path("t/drive.yaml").read_text().splitlines()
+    assert (lines[1], lines[3]) == ("# Scenes: file (exit_time=0.3), file (exit_time=1.5).", "# This is trial 2.")
+
+
+def test_a_repeated_setting_takes_one_place_among_the_finalists(cli):
+    space = ["controller.search.speed={low:null,high:null}", "+controller.search.speed.choices=[2,4]"]
+    assert cli("tune", *SETUP, *space, "controller.search.spare=null", "trials=8", "out=t")[0] == 0
+    assert [t["values"]["speed"] for t in trials("t")].count(4) > 1
+    finalists = json.loads(Path("t/drive.trials.json").read_text())["confirmations"]
+    assert [finalist["values"]["speed"] for finalist in finalists] == [0, 4, 2]
 
 
 def test_a_changed_setup_or_a_foreign_file_is_refused(cli):
@@ -124,7 +156,7 @@ def test_a_changed_setup_or_a_foreign_file_is_refused(cli):
 
 def test_studies_share_a_folder_at_the_same_time(cli):
     def study(name):
-        return tune._Study("drive.py", [*SETUP[1:], f"controller.name={name}"], Path("t"), {})
+        return Study("drive.py", [*SETUP[1:], f"controller.name={name}"], Path("t"), {})
 
     Path("t").mkdir()
     with ThreadPoolExecutor(3) as pool:
@@ -167,14 +199,14 @@ def test_a_shipped_controller_gets_a_short_file_that_also_works_as_a_group_optio
 )
 def test_a_bad_space(tmp_path, search, message):
     with pytest.raises(InputError, match=message):
-        tune._space({"name": "drive", "type": str(tmp_path / "drive.py"), "speed": 0, "spare": 1, "search": search})
+        Space({"name": "drive", "type": str(tmp_path / "drive.py"), "speed": 0, "spare": 1, "search": search})
 
 
 def test_every_shipped_search_space_is_sound():
     for name in plugins.configs("controller"):
         config = Composer().compose([f"controller={name}"])["controller"]
         entries = [entry for entry in (config.get("search") or {}).values() if entry]
-        assert not entries or len(tune._space(config)) >= len(entries), name
+        assert not entries or len(Space(config).distributions) >= len(entries), name
 
 
 def test_if_every_trial_fails_nothing_is_written(cli):
@@ -186,7 +218,7 @@ def test_the_order_of_outcomes():
     def one(collided=False, time=None, safe=1.0, home=1.0, failed=False):
         row = {"success": bool(time) and not collided, "collided": collided, "time_to_goal": time or float("nan")}
         row |= {"agent_safe_rate": safe, "agent_success_rate": home, "controller_failed": failed}
-        return tune.score(pd.DataFrame([row]), 10)
+        return score(pd.DataFrame([row]), 10)
 
     scores = [one(time=1), one(time=10), one(home=0.9), one(home=0), one(True, 1, 0.9, 0.9), one(True, None, 0, 0)]
     scores.append(one(failed=True))

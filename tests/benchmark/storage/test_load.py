@@ -6,7 +6,7 @@ import pytest
 from safeswarm.benchmark.storage.load import load
 from safeswarm.core.errors import InputError
 
-from .synthetic import write_job
+from ..synthetic import write_job
 
 
 def sizes(study):

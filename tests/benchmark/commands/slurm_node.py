@@ -1,6 +1,6 @@
 """Runs a command beside a real Slurm of one node, which lives in a temporary folder. `make test-slurm` uses it.
 
-    python tests/benchmark/slurm_node.py COMMAND [ARGUMENT ...]
+    python tests/benchmark/commands/slurm_node.py COMMAND [ARGUMENT ...]
 
 The node has its own key and free ports on loopback, and runs as the user. Linux only.
 """

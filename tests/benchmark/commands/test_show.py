@@ -11,7 +11,7 @@ from safeswarm.benchmark import cli
 from safeswarm.benchmark.commands import show
 from safeswarm.envs import InputError
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 MAPS = ROOT / "tests" / "fixtures" / "maps"
 
 

@@ -18,7 +18,7 @@ from safeswarm.benchmark.storage.load import load
 from safeswarm.benchmark.studies.publish import publish
 from safeswarm.envs import InputError
 
-from .synthetic import write_job
+from ..synthetic import write_job
 from .test_report import tool
 
 NAN, INF = math.nan, math.inf

@@ -9,7 +9,7 @@ from safeswarm.benchmark.report.summary import compare, summarize, winners
 from safeswarm.benchmark.report.tables import number, percent
 from safeswarm.benchmark.storage.load import load
 
-from .synthetic import write_job
+from ..synthetic import write_job
 
 
 def rows(table, label):

@@ -22,13 +22,13 @@ from safeswarm.benchmark import run
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.cli import main
 from safeswarm.benchmark.runner import execute
-from safeswarm.benchmark.storage import store
+from safeswarm.benchmark.storage import files, store
 from safeswarm.benchmark.storage.digest import code_digest
 from safeswarm.benchmark.storage.load import load
 from safeswarm.controllers import Controller
 from safeswarm.envs import InputError
 
-from .cheap import KEYS, cheap_job, contents, edit, exit_code, flown, fork, furnish
+from ..cheap import KEYS, cheap_job, contents, edit, exit_code, flown, fork, furnish
 
 
 @pytest.fixture(autouse=True)
@@ -49,11 +49,11 @@ def unbroken(here, job):
 
 
 def run_until(job, moment, number):
-    """Run the job, and send this process the signal at the `moment`-th line of store.py. Returns the lines run."""
+    """Run the job, and send this process the signal at the `moment`-th line that stores. Returns those lines."""
     lines = []
 
     def trace(frame, event, _):
-        if frame.f_code.co_filename != store.__file__ or frame.f_code.co_name.startswith("<"):
+        if frame.f_code.co_filename not in (store.__file__, files.__file__) or frame.f_code.co_name.startswith("<"):
             return None
         if event == "line":
             lines.append(frame.f_code.co_name)
@@ -161,7 +161,7 @@ def test_raising_episodes_or_record_flies_only_what_is_new(here, job, unbroken):
 
 
 def test_a_request_that_was_given_up_leaves_no_hole(here, job):
-    store.announce(job("o", episodes=1000))
+    store.announce(job("o", episodes=1000).request)
     assert "1000 of 1000 episodes are missing" in load([here / "o"]).problems[-1]
     execute(job("o"))
     assert not load([here / "o"]).problems
@@ -236,7 +236,7 @@ def test_rival_launches_into_one_folder_fly_each_episode_once(here, job, unbroke
     def launch(episodes):
         rival = job("o", episodes=episodes)
         gate.wait(60)
-        store.announce(rival)
+        store.announce(rival.request)
         assert len(execute(rival)) == episodes
 
     gate = multiprocessing.get_context("fork").Barrier(4)

@@ -12,7 +12,7 @@ import pytest
 
 from safeswarm.benchmark.runner import execute
 
-from .cheap import KEYS, cheap_job, flown, furnish, rows
+from ..cheap import KEYS, cheap_job, flown, furnish, rows
 
 ON_SLURM = ["hydra/launcher=submitit_slurm", "hydra.launcher.cpus_per_task=1"]
 # Slurm looks at time limits twice a minute, and so signals such a job 60 to 90 s after its start.

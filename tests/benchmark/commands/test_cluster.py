@@ -11,7 +11,7 @@ from safeswarm.benchmark.commands import launch
 from safeswarm.benchmark.runner import execute
 from safeswarm.benchmark.storage.load import load
 
-from .cheap import KEYS, cheap_job, edit, flown, furnish, rows
+from ..cheap import KEYS, cheap_job, edit, flown, furnish, rows
 
 
 @pytest.fixture(autouse=True)

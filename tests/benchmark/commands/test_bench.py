@@ -20,6 +20,7 @@ from safeswarm.envs import InputError, keyed
 
 # Each flies a lone point mass home in the episodes that it likes, and stands still in the others.
 PILOTS = """
+import sys
 from dataclasses import dataclass
 from safeswarm.controllers import Controller
 from safeswarm.envs import NotApplicable
@@ -55,6 +56,10 @@ class Never(Good):
 class Broken(Good):
     def act(self, obs):
         return super().act(obs) * (1 / (3 - self.task.model.dim))
+
+class Quitter(Good):
+    def act(self, obs):
+        return super().act(obs) if self.task.model.dim == 2 else sys.exit(0)
 """
 ENTRANTS = {name.lower(): {"controller": f"pilots.py:{name}"} for name in ("Good", "Poor", "Flat", "Never")}
 SMALL = {"version": 3, "results": "small", "seed": 0, "episodes": 12, "scenes": ["swap", "forest_3d"]}
@@ -127,6 +132,8 @@ def test_an_entry_is_ranked_on_the_scenes_that_it_can_fly(small):
     assert (code, "ranks 1 of 4 on 1 of the 2 scenes" in text, "it has no height" in text) == (0, True, True)
     code, text, _ = small("Broken")
     assert (code, "on 1 of the 2 scenes" in text, "failed on forest_3d: ZeroDivisionError" in text) == (1, True, True)
+    code, text, _ = small("Quitter", "episodes=1")
+    assert (code, "failed on forest_3d: SystemExit" in text) == (1, True)
     code, _, errors = small("Never")
     assert (code, "it has no wings" in errors) == (2, True)
 

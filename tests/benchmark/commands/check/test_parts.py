@@ -41,7 +41,7 @@ class Glider(Model):
         return PUSH.to(x).expand(*x.shape, 2)
 
 
-def model_exam(**changes):
+def model_checklist(**changes):
     model = type("Changed", (Glider,), changes)(speed_limit=1.0, control_limit=2.0)
     return ModelChecklist(model, lambda: Env(agents=AGENTS, model=model), 0, 3)
 
@@ -66,19 +66,19 @@ def model_exam(**changes):
     ],
 )
 def test_a_models_fault_fails_its_own_check(changes, expected):
-    exam = model_exam(**changes)
+    checklist = model_checklist(**changes)
     if expected:  # these compile the model
-        exam.remedies = dict(itertools.takewhile(lambda item: item[0] != "kernel", exam.remedies.items()))
-    assert list(having("FAILED", exam.verdicts())) == expected
+        checklist.remedies = dict(itertools.takewhile(lambda item: item[0] != "kernel", checklist.remedies.items()))
+    assert list(having("FAILED", checklist.verdicts())) == expected
 
 
 def test_notes_tell_how_a_model_is_treated():
-    notes = having("note", model_exam().verdicts())
+    notes = having("note", model_checklist().verdicts())
     assert "kernel" not in notes
     assert "states [2, 3]" in notes["speed_limit"]
     assert "relative degree 2" in notes["order"]
 
-    verdicts = model_exam(drag=lambda m, v: torch.from_numpy(np.tanh(v.cpu().numpy())).to(v)).verdicts()
+    verdicts = model_checklist(drag=lambda m, v: torch.from_numpy(np.tanh(v.cpu().numpy())).to(v)).verdicts()
     assert not having("FAILED", verdicts)
     assert "torch back end" in having("note", verdicts)["kernel"]
 
@@ -86,14 +86,16 @@ def test_notes_tell_how_a_model_is_treated():
         return torch.cat([x[..., 2:], -x[..., 4:]], -1)
 
     jerk = {"state_size": 6, "control_matrix": lambda m, x: torch.eye(6)[:, 4:].to(x).expand(*x.shape, 2)}
-    assert "order 3 or higher" in having("note", model_exam(**jerk, drift=lagging).verdicts())["order"]
+    assert "order 3 or higher" in having("note", model_checklist(**jerk, drift=lagging).verdicts())["order"]
 
 
 def cost_verdicts(rate, kernel=False, method="running"):
-    exam = CostChecklist(type("Term", (Cost,), {method: lambda term, step: rate(step)}), ENV, 0, 2)
+    checklist = CostChecklist(type("Term", (Cost,), {method: lambda term, step: rate(step)}), ENV, 0, 2)
     if not kernel:
-        exam.remedies = {name: text for name, text in exam.remedies.items() if name not in ("kernel", "backends")}
-    return exam.verdicts()
+        checklist.remedies = {
+            name: text for name, text in checklist.remedies.items() if name not in ("kernel", "backends")
+        }
+    return checklist.verdicts()
 
 
 @pytest.mark.parametrize("method", ["running", "terminal"])
@@ -127,11 +129,11 @@ def test_a_cost_that_cannot_be_traced_is_told_why_and_passes():
 
 
 def test_back_ends_are_compared(monkeypatch):
-    exam = CostChecklist(lambda: BarrierStates(dynamics="euler"), ENV, 0, 2)
-    assert {verdict.status for verdict in exam.verdicts()} == {"ok"}
+    checklist = CostChecklist(lambda: BarrierStates(dynamics="euler"), ENV, 0, 2)
+    assert {verdict.status for verdict in checklist.verdicts()} == {"ok"}
     right = FusedBackend.path_values
     monkeypatch.setattr(FusedBackend, "path_values", lambda *arguments: 1.02 * right(*arguments) + 0.01)
-    assert list(having("FAILED", exam.verdicts())) == ["backends"]
+    assert list(having("FAILED", checklist.verdicts())) == ["backends"]
 
 
 def scene_verdicts(draw):

@@ -14,7 +14,7 @@ from PIL import Image
 from safeswarm.benchmark.report import main, write_report
 from safeswarm.core.errors import InputError
 
-from .synthetic import recording, write_flown_job, write_job
+from ..synthetic import recording, write_flown_job, write_job
 
 MARKUP = "<b>a_b & 100%"
 FORMULA = "=1+1"
