@@ -95,3 +95,8 @@ class Study:
         problems = [any_start.sub(lambda match: starts[match[0]], problem) for problem in self.problems]
         renamed = self.renamed or {job.shown: job.cell[1] for job in self.jobs}
         return replace(self, episodes=episodes, cells=cells, jobs=jobs, problems=problems, renamed=renamed)
+
+    @property
+    def unfinished(self) -> list[StoredJob]:
+        """The jobs that failed, were stopped or are still running."""
+        return [job for job in self.jobs if job.status not in ("finished", NOT_APPLICABLE)]

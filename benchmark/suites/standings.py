@@ -15,7 +15,7 @@ from ..report.summary import summarize
 from ..report.tables import footnotes, result_tables
 from ..storage.load import load_jobs
 from ..storage.merge import merge
-from ..storage.study import NOT_APPLICABLE, Study
+from ..storage.study import Study
 from .rows import Published, as_cell
 from .suite import Suite
 
@@ -37,8 +37,7 @@ def write_standings(suite: Suite, published: Published, jobs: Sequence[Job], not
     stored = load_jobs(job.folder for job in jobs)
     own = merge([as_cell(job, f"{name} (entry)", episodes, entry) for job in stored.jobs], stored.damaged).as_typed()
     flown = [job for job in own.jobs if job.status == "finished"]
-    failed = [job for job in own.jobs if job.status not in ("finished", NOT_APPLICABLE)]
-    failures = [f"{entry} failed on {job.cell[0]}: {job.meta.get('error')}" for job in failed] + own.damaged
+    failures = [f"{entry} failed on {job.cell[0]}: {job.meta.get('error')}" for job in own.unfinished] + own.damaged
     refusals = [note for note in footnotes(own) if note.startswith(entry)]
     if not flown and not failures:
         raise NotApplicable("\n".join(refusals))

@@ -111,7 +111,7 @@ def test_a_loss_on_one_scene_outweighs_a_somewhat_larger_gain_on_another_unless_
 def test_a_setting_gains_nothing_by_refusing_a_scene(cli):
     """At 3 m/s it misses the far goal, which the default also does. At 3.5 m/s it would not even try."""
     refusal = "if self.speed > 3 and self.task.goal.max() > 9:\n            raise NotApplicable('far')\n        if self"
-    Path("drive.py").write_text("from safeswarm.envs import NotApplicable" + DRIVE.replace("if self", refusal))
+    Path("drive.py").write_text("from safeswarm.envs import NotApplicable" + DRIVE.replace("if self", refusal, 1))
     Path("far.yaml").write_text(Path("line.yaml").read_text().replace("2.5", "25"))
     space = ["controller.search.speed={low:null,high:null}", "+controller.search.speed.choices=[3,3.5]"]
     assert cli("tune", *SETUP[:2], "env.path=line.yaml,far.yaml", "episodes=1", *space, "trials=8", "out=t")[0] == 0
