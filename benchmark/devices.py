@@ -36,10 +36,8 @@ def place(controller: Controller, model: Model, device: str, backend: str) -> tu
     if (device, backend) == ("auto", "auto"):
         if (name := controller.place(model, _CPU, backend)) == "fused":
             first = "" if warp_is_installed() else f" after {INSTALL}"
-            _say(
-                f"there is a GPU, but the fused CPU kernel is used; to try the GPU, add device=cuda{first}",
-                logging.INFO,
-            )
+            note = f"there is a GPU, but the fused CPU kernel is used; to try the GPU, add device=cuda{first}"
+            _say(note, logging.INFO)
             return _CPU, name
         backend = "torch" if name == "torch" else backend  # it has said why
     if unfit := _unfit():

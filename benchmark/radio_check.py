@@ -39,11 +39,10 @@ def eavesdropping(controller: Controller, env: Env, seed: int) -> str:
     def first_change(observations: list[Observation], agent: int) -> int | None:
         with _seeded():
             controller.reset(simulator.task())
-            again = (_act(controller, obs, env)[0, agent] for obs in observations)
-            same = (
-                torch.allclose(u, v[0, agent], 0, 1e-9, equal_nan=True) for u, v in zip(again, controls, strict=False)
-            )
-            return next((step for step, holds in enumerate(same) if not holds), None)
+            for step, (obs, control) in enumerate(zip(observations, controls, strict=False)):
+                if not torch.allclose(_act(controller, obs, env)[0, agent], control[0, agent], 0, 1e-9, equal_nan=True):
+                    return step
+        return None
 
     for turn, start in enumerate(step for step in _STARTS if step < len(seen) and len(scene.agents) > 1):
         flying = seen[start].active[0].nonzero()[:, 0]
@@ -64,10 +63,8 @@ def _act(controller: Controller, obs: Observation, env: Env) -> Tensor:
 def _moved(obs: Observation, goal: Tensor, agent: int, env: Env, close: bool) -> Observation:
     """With all but `agent` a little off, or if `close` just ahead of it and coming at it."""
     scene, obs = env.template, dataclasses.replace(obs.copy(), delayed=obs.heard)
-    others, ahead = (
-        torch.arange(len(scene.agents)) != agent,
-        torch.nn.functional.normalize(goal - obs.position[0, agent], dim=0),
-    )
+    others = torch.arange(len(scene.agents)) != agent
+    ahead = torch.nn.functional.normalize(goal - obs.position[0, agent], dim=0)
     obs.state[0, others] += 0.3 * scene.units.length
     obs.velocity[0, others] -= (1 if close else 0.2) * scene.units.speed * ahead
     if close:

@@ -10,18 +10,8 @@ from matplotlib.colors import to_rgb
 from PIL import Image
 
 from ...core.errors import InputError
-from . import style
+from . import scene, style
 from .clips import Clip, cut_episode
-from .scene import (
-    agent_colors,
-    circles,
-    draw_collisions,
-    draw_lines,
-    draw_obstacles,
-    draw_points,
-    draw_scene,
-    marker_size,
-)
 from .trajectories import frame_panels, scene_grid, view
 
 _FRAME_MS = 70
@@ -91,10 +81,10 @@ def _panel(ax: Any, clip: Clip) -> Callable[[float], None]:
     """Draw the panel's background, and return what paints the rest at a given time."""
     moving = clip.obstacle_velocity.any(1)
     fixed = {name: value[~moving] for name, value in clip.scene().items() if name.startswith("obstacle_")}
-    draw_scene(ax, **(clip.scene() | fixed))
-    colors, size = agent_colors(len(clip.goal)), marker_size(len(clip.goal))
+    scene.draw_scene(ax, **(clip.scene() | fixed))
+    colors, size = scene.agent_colors(len(clip.goal)), scene.marker_size(len(clip.goal))
     hit_steps, hits = clip.collisions()
-    last_steps = clip.last_steps()
+    last_steps, half, radius = clip.last_steps(), clip.obstacle_half[moving], clip.obstacle_radius[moving]
 
     def paint(time: float) -> None:
         step = min(round(time / clip.dt), clip.steps)
@@ -102,12 +92,12 @@ def _panel(ax: Any, clip: Clip) -> Callable[[float], None]:
         seen = step <= last_steps
         trails = list(clip.position[: step + 1].swapaxes(0, 1))
         here = clip.position[step, seen]
-        artists = draw_lines(ax, trails, colors, linewidth=size / 4, alpha=0.85)
-        artists += draw_points(ax, here, colors[seen], marker="o", markersize=size, mew=0)
+        artists = scene.draw_lines(ax, trails, colors, linewidth=size / 4, alpha=0.85)
+        artists += scene.draw_points(ax, here, colors[seen], marker="o", markersize=size, mew=0)
         if clip.body_radius > 0 and ax.name != "3d":
-            artists += draw_lines(ax, circles(here, clip.body_radius), colors[seen], linewidth=0.6)
-        artists += draw_collisions(ax, hits[hit_steps < step], len(colors))
-        if obstacles := draw_obstacles(ax, centers[moving], clip.obstacle_half[moving], clip.obstacle_radius[moving]):
+            artists += scene.draw_lines(ax, scene.circles(here, clip.body_radius), colors[seen], linewidth=0.6)
+        artists += scene.draw_collisions(ax, hits[hit_steps < step], len(colors))
+        if obstacles := scene.draw_obstacles(ax, centers[moving], half, radius):
             artists.insert(0, obstacles)
             if ax.name == "3d":
                 obstacles.do_3d_projection()

@@ -69,7 +69,7 @@ def _write(study: Study, out: Path) -> tuple[str, list[Path]]:
         "table.txt": terminal + "\n",
         "table.md": formats.markdown(breaking + tables, notes, study.problems),
         "table.tex": formats.latex(breaking + tables, notes, study.problems),
-        "index.html": page(study, [overview_table(summary, won), *tables], breaking, notes, figures, footage),
+        "index.html": page(study, [overview_table(study, summary, won), *tables], breaking, notes, figures, footage),
     }
     cells = zip(summary["env_label"], summary["controller_label"], strict=True)
     wins = [" ".join(m for (s, m), who in won.items() if (s, who) == cell) for cell in cells]

@@ -86,26 +86,10 @@ def _episode(key: Key, clips: Mapping[str, Clip], frames: int, rows: Sequence[An
     longest = max(clip.steps for clip in clips.values())
     steps = np.unique(np.linspace(0, longest, frames).round().astype(int))
     obstacles = [first.obstacle_center, first.obstacle_half, first.obstacle_velocity, first.obstacle_radius[:, None]]
-    runs = []
-    for (label, clip), row in zip(clips.items(), rows, strict=True):
-        position = (
-            np.nan_to_num((clip.position[steps.clip(max=clip.steps)] - center) / unit).round().clip(-32767, 32767)
-        )
-        hit_steps, hits = clip.collisions()
-        # Each frame shows the least clearance since the frame before, so no collision falls between two frames.
-        least = np.concatenate([[np.inf], clip.clearance.min(1)])
-        spans = [least[a + 1 : b + 1].min(initial=np.inf) for a, b in zip([-1, *steps], steps, strict=False)]
-        runs.append(
-            {
-                "label": label,
-                "outcome": _outcome(row),
-                "success": bool(row["success"]),
-                "position": base64.b64encode(position.astype("<i2").tobytes()).decode(),
-                "last": clip.last_steps().tolist(),
-                "hits": [[s + 1, *p] for s, p in zip(hit_steps.tolist(), hits.round(digits).tolist(), strict=True)],
-                "clearance": [number(value) if np.isfinite(value) else None for value in spans],
-            }
-        )
+    runs = [
+        {"label": label, **_outcome(row), **_flight(clip, steps, center, unit, digits)}
+        for (label, clip), row in zip(clips.items(), rows, strict=True)
+    ]
     collided, failed = sum(bool(row["collided"]) for row in rows), sum(not row["success"] for row in rows)
     return {
         "title": f"Seed {key[0]}, episode {key[1]}: {collided} collided, {len(rows) - failed} of {len(rows)} succeeded",
@@ -123,6 +107,22 @@ def _episode(key: Key, clips: Mapping[str, Clip], frames: int, rows: Sequence[An
     }
 
 
-def _outcome(row: Any) -> str:
+def _flight(clip: Clip, steps: np.ndarray, center: np.ndarray, unit: float, digits: int) -> dict[str, Any]:
+    """One controller's flight at the frames' `steps`, with positions in whole `unit`s (m) from `center`."""
+    position = np.nan_to_num((clip.position[steps.clip(max=clip.steps)] - center) / unit).round().clip(-32767, 32767)
+    hit_steps, hits = clip.collisions()
+    # Each frame shows the least clearance since the frame before, so no collision falls between two frames.
+    least = np.concatenate([[np.inf], clip.clearance.min(1)])
+    spans = [least[a + 1 : b + 1].min(initial=np.inf) for a, b in zip([-1, *steps], steps, strict=False)]
+    return {
+        "position": base64.b64encode(position.astype("<i2").tobytes()).decode(),
+        "last": clip.last_steps().tolist(),
+        "hits": [[s + 1, *p] for s, p in zip(hit_steps.tolist(), hits.round(digits).tolist(), strict=True)],
+        "clearance": [number(value) if np.isfinite(value) else None for value in spans],
+    }
+
+
+def _outcome(row: Any) -> dict[str, Any]:
     words = ["controller returned NaN"] * bool(row["controller_failed"]) + ["collided"] * bool(row["collided"])
-    return ", ".join([*words, f"arrived in {number(row['time_to_goal'])} s" if row["reached"] else "did not arrive"])
+    words.append(f"arrived in {number(row['time_to_goal'])} s" if row["reached"] else "did not arrive")
+    return {"outcome": ", ".join(words), "success": bool(row["success"])}

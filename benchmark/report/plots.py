@@ -80,7 +80,7 @@ def tradeoff_figure(scene: str, cells: pd.DataFrame, order: Mapping[str, int]) -
     for _, cell in cells.iterrows():
         look = style.look(order[cell["controller_label"]])
         for ax, x, y in ((speed, "time_to_goal", "collided"), (compute, "controller_ms", "success")):
-            (across, xerr), (up, yerr) = _with_errors(cell, x), _with_errors(cell, y)
+            (across, xerr), (up, yerr) = with_errors(cell, x), with_errors(cell, y)
             ax.errorbar(across, up, yerr, xerr, linestyle="", elinewidth=0.8, markersize=6, **look)
             ax.set(xlabel=_AXES[x], ylabel=_AXES[y], ylim=_RATE_LIMITS)
             ax.grid(True)
@@ -129,7 +129,7 @@ def robustness_figure(curves: Sequence[Curve], order: Mapping[str, int]) -> Figu
             shift = 0.04 * np.ptp(doses) * ((labels.index(curve.controller) + 0.5) / len(labels) - 0.5)
             worst = 100 * cells.groupby("dose")["success"].min()
             ax.plot(worst.index + shift, worst, color=look["color"], linewidth=1.1)
-            ax.errorbar(cells["dose"] + shift, *_with_errors(cells, "success"), ls="", elinewidth=0.7, ms=4, **look)
+            ax.errorbar(cells["dose"] + shift, *with_errors(cells, "success"), ls="", elinewidth=0.7, ms=4, **look)
             if np.isfinite(point):
                 ax.plot(point + shift, worst[point], "o", ms=10, mfc="none", color=look["color"], clip_on=False)
         ax.axhline(100 * THRESHOLD, color="black", linewidth=0.7, linestyle="--", zorder=1)
@@ -177,9 +177,8 @@ def _lines(study: Study, cells: pd.DataFrame, key: str, side: str) -> list[tuple
 def _sweep_figure(key: str, scene: str, lines: list[tuple[str, list[Any], pd.DataFrame]]) -> Figure:
     labels = [label for label, *_ in lines]
     width, height = style.legend_size(labels)
-    figure, axes = style.Grid(6, 3, (2.5, max(2.0, height / 2 - 0.5)), (0.8, 0.2), right=width, bottom=0.9).figure(
-        scene
-    )
+    grid = style.Grid(6, 3, (2.5, max(2.0, height / 2 - 0.5)), (0.8, 0.2), right=width, bottom=0.9)
+    figure, axes = grid.figure(scene)
     for ax in axes[1:]:
         ax.sharex(axes[0])
     every = sorted({value for _, values, _ in lines for value in values}, key=sort_key)
@@ -189,7 +188,7 @@ def _sweep_figure(key: str, scene: str, lines: list[tuple[str, list[Any], pd.Dat
         x = values if numeric else [every.index(value) + 0.3 * ((index + 0.5) / len(lines) - 0.5) for value in values]
         look: dict[str, Any] = dict(style.look(index), linestyle="-" if numeric else "", linewidth=1.1, markersize=4)
         for ax, name in zip(axes, _SWEPT, strict=True):
-            ax.errorbar(x, *_with_errors(cells, name), elinewidth=0.7, **look)
+            ax.errorbar(x, *with_errors(cells, name), elinewidth=0.7, **look)
         handles.append(Line2D([], [], **look))
     if numeric:
         _log_if_wide(axes[0], "x", np.array(every))
@@ -206,7 +205,7 @@ def _sweep_figure(key: str, scene: str, lines: list[tuple[str, list[Any], pd.Dat
     return figure
 
 
-def _with_errors(cells: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+def with_errors(cells: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Values [K] and the lengths [2, K] of their error bars, from one cell or several. Rates are in percent."""
     scale = 100 if name in RATES else 1
     value, low, high = (scale * np.atleast_1d(np.asarray(cells[name + end], float)) for end in ("", "_low", "_high"))

@@ -9,8 +9,9 @@ from .. import stats
 from ..storage.columns import EPISODE
 from ..storage.study import Study
 from .summary import ALPHA
-from .tables import REFUSED, Entry, Table, marked, percent
+from .tables import REFUSED, Entry, Table, estimate, marked_names, percent
 
+_NONE = Entry("-")
 _RATES = ("success", "collided")
 _RANKING = (
     "Rates pool the scenes, with exact 95% intervals. Only a controller that flew all of them has a rank. Entry's lead "
@@ -55,26 +56,28 @@ def leads(episodes: pd.DataFrame, entry: str) -> pd.DataFrame:
 
 def ranking_table(study: Study, ranks: pd.DataFrame, tests: pd.DataFrame, entry: str) -> Table:
     """The leaderboard, from `ranking` and `leads`."""
-    rows = []
+    rows, names = [], marked_names(study)
     for label, row in ranks.iterrows():
-        cell = dict(study.cells[study.cells["controller_label"] == label].iloc[0])
-        entries = [Entry(marked(cell)), Entry("-"), Entry(REFUSED), *[Entry("-")] * 5]
-        if row["whole"]:
-            entries[1] = Entry(f"{row['rank']:.0f}", order=row["rank"])
-        if row["episodes"]:
-            for place, name in enumerate(_RATES, 2):
-                interval = f"[{percent(row[f'{name}_low'])}, {percent(row[f'{name}_high'])}]"
-                entries[place] = Entry(percent(row[name]), interval, row[name])
-            entries[4] = Entry(f"{row['episodes']} on {row['scenes']}", order=row["episodes"])
-        if label in tests.index:
-            mean, low, high, p = tests.loc[label, ["mean", "low", "high", "p_holm"]]
-            interval = f"[{100 * low:+z.1f}, {100 * high:+z.1f}]"
-            verdict = "unclear" if p >= ALPHA else "entry" if mean > 0 else "rival"
-            entries[5] = Entry(f"{100 * mean:+z.1f}", interval, mean)
-            entries[6:] = Entry("<0.001" if p < 0.001 else f"{p:.3f}", order=p), Entry(verdict)
-        rows.append(entries)
+        rank = Entry(f"{row['rank']:.0f}", order=row["rank"]) if row["whole"] else _NONE
+        pooled = _pooled(row) if row["episodes"] else [Entry(REFUSED), _NONE, _NONE]
+        lead = _lead(tests.loc[label]) if label in tests.index else [_NONE] * 3
+        rows.append([Entry(names[label]), rank, *pooled, *lead])
     header = ["Controller", "Rank", "Success (%)", "Collided (%)", "Episodes, scenes", "Entry's lead", "p", "Better"]
     return Table("Leaderboard", header, {"": rows}, _RANKING)
+
+
+def _pooled(row: Any) -> list[Entry]:
+    rates = [estimate(row, name) for name in _RATES]
+    return [*rates, Entry(f"{row['episodes']} on {row['scenes']}", order=row["episodes"])]
+
+
+def _lead(test: Any) -> list[Entry]:
+    mean, low, high, p = test[["mean", "low", "high", "p_holm"]]
+    return [
+        Entry(f"{100 * mean:+z.1f}", f"[{100 * low:+z.1f}, {100 * high:+z.1f}]", mean),
+        Entry("<0.001" if p < 0.001 else f"{p:.3f}", order=p),
+        Entry("unclear" if p >= ALPHA else "entry" if mean > 0 else "rival"),
+    ]
 
 
 def scene_table(study: Study, ranks: pd.DataFrame, entry: str) -> Table:
@@ -84,10 +87,10 @@ def scene_table(study: Study, ranks: pd.DataFrame, entry: str) -> Table:
     for scene, episodes in study.episodes.groupby("env_label"):
         tests = leads(episodes, entry)
         signs |= {(r, scene): "-" if m > 0 else "+" for r, m in tests["mean"][tests["p_holm"] < ALPHA].items()}
-    scenes, rows = list(study.cells["env_label"].unique()), []
+    scenes, names, rows = list(study.cells["env_label"].unique()), marked_names(study), []
     for label in ranks.index:
         cells = study.cells[study.cells["controller_label"] == label].set_index("env_label")
-        entries = [Entry(marked(dict(cells.iloc[0])))]
+        entries = [Entry(names[label])]
         for scene in scenes:
             if (rate := rates.get((label, scene))) is not None:
                 entries.append(Entry(percent(rate), signs.get((label, scene), ""), rate))

@@ -43,14 +43,9 @@ def draw_scene(
     starts = np.asarray(start, float)[:, :dimensions]
     center = np.asarray([] if obstacle_center is None else obstacle_center, float).reshape(-1, dimensions)
     real = np.isfinite(center).all(1)
-    half, velocity, radius = (
-        np.broadcast_to(np.asarray(0 if given is None else given, float), shape)[real]
-        for given, shape in (
-            (obstacle_half, center.shape),
-            (obstacle_velocity, center.shape),
-            (obstacle_radius, len(real)),
-        )
-    )
+    half = _zeros_unless(obstacle_half, center.shape)[real]
+    velocity = _zeros_unless(obstacle_velocity, center.shape)[real]
+    radius = _zeros_unless(obstacle_radius, real.shape)[real]
     center = center[real]
     walls = np.full((2, dimensions), np.nan) if bounds is None else np.asarray(bounds, float)
 
@@ -64,6 +59,10 @@ def draw_scene(
         draw_lines(ax, edges, "#555555", linewidth=1.0 if dimensions == 2 else 0.4)
     draw_ends(ax, starts, goals, goal_radius)
     frame(ax, extent(np.vstack([starts, goals - goal_radius, goals + goal_radius]), walls, center, half, radius))
+
+
+def _zeros_unless(given: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(np.asarray(0 if given is None else given, float), shape)
 
 
 def agent_colors(count: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -89,6 +89,14 @@ def percent(rate: float) -> str:
     return f"{100 * rate:.{max(1, -math.floor(math.log10(gap) + 1e-6)) if gap > 0 else 0}f}"
 
 
+def estimate(row: Mapping[Any, Any], name: str) -> Entry:
+    """The value of a column, with the interval that NAME_low and NAME_high give, if any."""
+    show = percent if name in RATES else number
+    value, low, high = row[name], row[f"{name}_low"], row[f"{name}_high"]
+    interval = "" if math.isnan(low) else f"[{show(low)}, {show(high)}]"
+    return Entry(show(value), interval, None if math.isnan(value) else value)
+
+
 def result_tables(study: Study, summary: pd.DataFrame, won: Mapping[tuple[str, str], str]) -> list[Table]:
     """The results in blocks narrow enough for a page. Time to goal stands beside the arrival rate."""
     blocks = {"Outcomes": _OUTCOMES, "Clearance and cost": _COSTS, "Other metrics": study.metrics}
@@ -107,19 +115,17 @@ def result_tables(study: Study, summary: pd.DataFrame, won: Mapping[tuple[str, s
     return tables
 
 
-def overview_table(summary: pd.DataFrame, won: Mapping[tuple[str, str], str]) -> Table:
+def overview_table(study: Study, summary: pd.DataFrame, won: Mapping[tuple[str, str], str]) -> Table:
     """Success of each controller (rows) on each scene (columns). Scenes are not averaged."""
-    cells = {(row["env_label"], row["controller_label"]): row for row in summary.to_dict("records")}
+    entries = {}
+    for row in summary.to_dict("records"):
+        scene, label = row["env_label"], row["controller_label"]
+        entries[scene, label] = _entry(row, "success", won.get((scene, "success")) == label)
     scenes = list(summary["env_label"].unique())
-    rows = []
-    for label in summary["controller_label"].unique():
-        entries = [
-            _entry(cells[scene, label], "success", won.get((scene, "success")) == label)
-            if (scene, label) in cells
-            else Entry("not run")
-            for scene in scenes
-        ]
-        rows.append([Entry(marked(next(row for key, row in cells.items() if key[1] == label))), *entries])
+    rows = [
+        [Entry(name), *(entries.get((scene, label), Entry("not run")) for scene in scenes)]
+        for label, name in marked_names(study).items()
+    ]
     return Table("Success (%) by scene", ["Controller", *scenes], {"": rows})
 
 
@@ -127,6 +133,12 @@ def marked(cell: Mapping[Any, Any]) -> str:
     """A cell's controller, with the marks that `footnotes` explains."""
     marks = "".join(letter for key, (letter, _) in _MARKS.items() if cell[key])
     return f"{cell['controller_label']} [{marks}]" if marks else cell["controller_label"]
+
+
+def marked_names(study: Study) -> dict[str, str]:
+    """`marked`, by each controller's label, in reading order."""
+    cells = study.cells.drop_duplicates("controller_label").to_dict("records")
+    return {cell["controller_label"]: marked(cell) for cell in cells}
 
 
 def footnotes(study: Study) -> list[str]:
@@ -140,9 +152,8 @@ def footnotes(study: Study) -> list[str]:
         scenes, reasons = list(refused["env_label"]), list(refused["not_applicable"].unique())
         which = f". On {scenes[0]}" * (len(reasons) > 1)
         notes.append(f"{label} is {REFUSED} on {', '.join(scenes)}{which}: {reasons[0]}")
-    notes += sorted(
-        {f"To fly {job.shown}: controller={job.typed}" for job in study.jobs if naming.is_titled(job.typed)}
-    )
+    titled = (job for job in study.jobs if naming.is_titled(job.typed))
+    notes += sorted({f"To fly {job.shown}: controller={job.typed}" for job in titled})
     abroad = {job.typed.partition(" ")[0] for job in study.jobs if not job.names["env"].startswith("paper_")}
     if untuned := sorted(abroad & naming.TUNED.keys()):
         tuned = ",".join(dict.fromkeys(naming.TUNED[name] for name in untuned))
@@ -177,7 +188,4 @@ def _entry(row: Mapping[Any, Any], name: str, winner: bool) -> Entry:
         return Entry(value)
     if name in _COUNTS:
         return Entry(str(value), order=value, alarm=name == "controller_failed" and value > 0)
-    show = percent if name in RATES else number
-    low, high = row[f"{name}_low"], row[f"{name}_high"]
-    interval = "" if math.isnan(low) else f"[{show(low)}, {show(high)}]"
-    return Entry(show(value), interval, None if math.isnan(value) else value, winner, hole and name == "success")
+    return replace(estimate(row, name), winner=winner, alarm=hole and name == "success")

@@ -52,12 +52,9 @@ def view(clips: Iterable[Clip]) -> np.ndarray:
     low, high = np.min(boxes, (0, 1)), np.max(boxes, (0, 1))
     longest = (high - low).max()
     flown = np.vstack([reduce.reduce(clip.position, (0, 1)) for clip in clips for reduce in (np.fmin, np.fmax)])
-    return np.stack(
-        [
-            np.clip(flown.min(0) - 0.02 * longest, low - 0.25 * longest, low),
-            np.clip(flown.max(0) + 0.02 * longest, high, high + 0.25 * longest),
-        ]
-    )
+    low = np.clip(flown.min(0) - 0.02 * longest, low - 0.25 * longest, low)
+    high = np.clip(flown.max(0) + 0.02 * longest, high, high + 0.25 * longest)
+    return np.stack([low, high])
 
 
 def scene_grid(titles: Sequence[str], box: np.ndarray) -> style.Grid:
@@ -65,9 +62,8 @@ def scene_grid(titles: Sequence[str], box: np.ndarray) -> style.Grid:
     columns = math.ceil(len(titles) / math.ceil(len(titles) / 4))
     width, size, heading = 2.7 if columns > 2 else 4.2, box[1] - box[0], style.text_height(titles)
     if len(size) == 3:
-        return style.Grid(
-            len(titles), columns, (width - 0.3,) * 2, (0.6, heading + 0.35), 0.3, 0.55, heading + 0.4, 0.4
-        )
+        panel, gap = (width - 0.3, width - 0.3), (0.6, heading + 0.35)
+        return style.Grid(len(titles), columns, panel, gap, left=0.3, right=0.55, top=heading + 0.4, bottom=0.4)
     panel = (width, width * float(np.clip(size[1] / size[0], 0.2, 1.4)))
     return style.Grid(len(titles), columns, panel, (0.2, heading + 0.2), top=heading + 0.45)
 

@@ -153,11 +153,10 @@ def study(weights: Path, rivals: Sequence[str], most: int, seed: int, runs: Path
     comparison = [_named(key[0]) | {"Controller": key[1]} | _measured(job, PATIENCE) for key, job in races.items()]
     tables = {"agreement": pd.DataFrame(agreement), "comparison": pd.DataFrame(comparison)}
     out.mkdir(parents=True, exist_ok=True)
+    grids = {}
     for name, table in tables.items():
         formats.write_csv(table, out / f"{name}.csv")
-    grids = {
-        name: formats.markdown_grid(table.astype(str).map(formats.markdown_text)) for name, table in tables.items()
-    }
+        grids[name] = formats.markdown_grid(table.astype(str).map(formats.markdown_text))
     (out / "README.md").write_text(_TEXT.format(seed=seed, patience=PATIENCE, **grids), encoding="utf-8")
 
 

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,25 +20,17 @@ from ..report.plots import robustness_figure
 from ..report.ranking import ranking
 from ..report.robustness import breaking_points, breaking_tables, dose_curves
 from ..report.summary import ALPHA, compare, summarize, winners
-from ..report.tables import REFUSED, footnotes, marked
+from ..report.tables import REFUSED, footnotes, marked_names
 from ..storage.columns import CELL
 from ..storage.load import load
 from ..storage.study import Study
 
 
-def _rate(name: str) -> Callable[[Any], str]:
-    def write(row: Any) -> str:
-        digits = 2 if row["episodes"] > 1000 else 1 if row["episodes"] > 100 else 0
-        return "{:.{d}f} [{:.{d}f}, {:.{d}f}]".format(
-            *(100 * row[name + end] for end in ("", "_low", "_high")), d=digits
-        )
-
-    return write
-
-
-def _success(row: Any) -> str:
-    """Without its interval, in digits enough to show one failure."""
-    return _rate("success")(row).split()[0]
+def _rate(name: str, row: Any) -> str:
+    """With its interval, in digits enough to show one failure."""
+    digits = 2 if row["episodes"] > 1000 else 1 if row["episodes"] > 100 else 0
+    value, low, high = (f"{100 * row[name + end]:.{digits}f}" for end in ("", "_low", "_high"))
+    return f"{value} [{low}, {high}]"
 
 
 def _time(row: Any) -> str:
@@ -45,30 +38,23 @@ def _time(row: Any) -> str:
 
 
 def _causes(row: Any) -> str:
-    return (
-        "; ".join(
-            f"{row[name]} {title.replace('Hit', 'hit').replace('Late', 'late')}"
-            for name, title in CAUSES.items()
-            if row[name]
-        )
-        or "0"
-    )
+    counts = (f"{row[name]} {title}" for name, title in CAUSES.items() if row[name])
+    return "; ".join(counts).replace("Hit", "hit").replace("Late", "late") or "0"
 
 
-_TABLES = {
-    "success": ("Success (%), with exact 95% intervals", _rate("success")),
-    "collided": ("Collided (%)", _rate("collided")),
+def _agents(row: Any) -> str:
+    return f"{100 * row['agent_safe_rate']:.2f} / {100 * row['agent_success_rate']:.2f}"
+
+
+_TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "success": ("Success (%), with exact 95% intervals", partial(_rate, "success")),
+    "collided": ("Collided (%)", partial(_rate, "collided")),
     "failures": ("Failed episodes, by what went wrong first", _causes),
     "time_to_goal": ("Time to goal in seconds (and the share of episodes that arrived)", _time),
-    "agent_safe_rate": (
-        "Agents safe / safe and arrived (%)",
-        lambda row: "{:.2f} / {:.2f}".format(*100 * row[["agent_safe_rate", "agent_success_rate"]]),
-    ),
+    "agent_safe_rate": ("Agents safe / safe and arrived (%)", _agents),
     "controller_ms": ("Controller time for one step of one episode (ms)", lambda row: f"{row['controller_ms']:.2f}"),
     "episodes": ("Episodes", lambda row: str(row["episodes"])),
 }
-
-
 _CHANGES = {
     "success": ("success, in points", 100, 0),
     "time_to_goal": ("time to goal, in seconds, over the episodes in which both arrived", 1, 1),
@@ -84,11 +70,11 @@ def _overview(ranks: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
         part = f" on {pooled['scenes']} scenes" * (pooled["scenes"] < scenes)
         flew = pooled["episodes"] > 0
         rows[controller] = {
-            "Success": _rate("success")(pooled) + part if flew else REFUSED,
-            "Collided": _rate("collided")(pooled) if flew else "-",
+            "Success": _rate("success", pooled) + part if flew else REFUSED,
+            "Collided": _rate("collided", pooled) if flew else "-",
             "Episodes": str(pooled["episodes"]),
             "ms a step": f"{cells['controller_ms'].mean():.2f}" if flew else "-",
-            **{s: REFUSED if c["not_applicable"] else _success(c) for s, c in cells.iterrows()},
+            **{s: REFUSED if c["not_applicable"] else _rate("success", c).split()[0] for s, c in cells.iterrows()},
         }
     return pd.DataFrame.from_dict(rows, "index")
 
@@ -123,7 +109,7 @@ def publish(runs: Path | Study, out: Path, against: str | None = None, note: str
     won, cells = winners(summary, comparisons), summary.set_index(CELL)
     scenes = list(summary["env_label"].unique())
     ranks, refused = ranking(study), summary[summary["not_applicable"] != ""]
-    order, names = ranks.index, {cell["controller_label"]: marked(cell) for cell in summary.to_dict("records")}
+    order, names = ranks.index, marked_names(study)
     even = summary.drop(refused.index).groupby("controller_label")["episodes"].nunique().eq(1).all()
     if against is not None and against not in order:
         typed = {label: name for name, label in study.renamed.items()}

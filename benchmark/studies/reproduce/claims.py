@@ -57,13 +57,11 @@ def judge(rows: Mapping[tuple[str, str], pd.DataFrame]) -> Iterator[Finding]:
         if scene == scenes[-1]:  # the claim is about the second experiment
             claim = "3. CBF filters are safe, but get trapped in clutter"
             verdict = both(above(~r.collided, NEARLY_ALL), above(~r.reached, SOME))
-            yield Finding(
-                claim, scene, name, f"collided {rate(r.collided)}; did not arrive {rate(~r.reached)}", verdict
-            )
+            evidence = f"collided {rate(r.collided)}; did not arrive {rate(~r.reached)}"
+            yield Finding(claim, scene, name, evidence, verdict)
     for scene, name, r in cells("oc_po_light", "oc_po"):
         claim = "4. UAVs 1 and 2 keep closer under barrier states than under the penalty"
         gap = stats.paired_bootstrap(rows[scene, "bas"].pair_distance, r.pair_distance)
         evidence = f"mean distance differs by {gap.mean:+.2f} m [{gap.low:+.2f}, {gap.high:+.2f}]"
-        yield Finding(
-            claim, scene, f"bas against {name}", evidence, HOLDS if gap.high < 0 else FAILS if gap.low > 0 else OPEN
-        )
+        verdict = HOLDS if gap.high < 0 else FAILS if gap.low > 0 else OPEN
+        yield Finding(claim, scene, f"bas against {name}", evidence, verdict)

@@ -50,11 +50,11 @@ CHOICES: dict[str, dict[str, Any]] = {
 
 def ladder() -> list[Variant]:
     """From `bas_literal` to `bas`, mending one more difference in each row."""
-    names = ["bas_literal", *(f"mend: {name}" for name in PRINTED)]
-    left = [list(PRINTED.values())[mended:] for mended in range(len(names))]
-    return [
-        Variant(n, "bas", {k: v for part in rest for k, v in part.items()}) for n, rest in zip(names, left, strict=True)
-    ]
+    variants = []
+    for mended, name in enumerate(["bas_literal", *(f"mend: {name}" for name in PRINTED)]):
+        left = list(PRINTED.values())[mended:]
+        variants.append(Variant(name, "bas", {key: value for change in left for key, value in change.items()}))
+    return variants
 
 
 def singly(changes: dict[str, dict[str, Any]]) -> list[Variant]:
@@ -71,13 +71,10 @@ def sweeps() -> dict[tuple[str, float], list[Variant]]:
         "CBF gains, no penalty": ("cbf_npo", gains, (4, 2, 0.5), "controller.filters.cbf.margin"),
         "CBF gains, with penalty": ("cbf_po", gains, (4, 2, 0.5), "controller.filters.cbf.margin"),
     }
-    return {
-        (family, margin): [
-            Variant(
-                f"{value:g}", controller, dict.fromkeys(keys, float(value)) | {"controller.margin": margin, key: margin}
-            )
-            for value in values
-        ]
-        for family, (controller, keys, values, key) in families.items()
-        for margin in (0.0, 0.5)
-    }
+    variants = {}
+    for family, (controller, keys, values, margin_key) in families.items():
+        for margin in (0.0, 0.5):
+            margins = {"controller.margin": margin, margin_key: margin}
+            settings = {f"{value:g}": dict.fromkeys(keys, float(value)) | margins for value in values}
+            variants[family, margin] = [Variant(name, controller, setting) for name, setting in settings.items()]
+    return variants

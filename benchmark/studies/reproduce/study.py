@@ -1,5 +1,6 @@
 """Runs the reproduction's design, and writes what comes out."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -32,16 +33,11 @@ class Reproduction:
 
     def main(self) -> dict[tuple[str, str], pd.DataFrame]:
         """The two experiments, by scene and controller."""
-        rows = {}
-        for scene in SCENES:
+        # A folder for each size, so that the table never holds more episodes than the verdicts do.
+        rows, options = {}, {"episodes": self.episodes, "seed": self.seed, "out": self.runs / f"main-{self.episodes}"}
+        for scene, (_, record) in _FIGURES.items():
             for name, controller, overrides in design.METHODS:
-                # A folder for each size, so that the table never holds more episodes than the verdicts do.
-                options = {
-                    "episodes": self.episodes,
-                    "out": self.runs / f"main-{self.episodes}",
-                    "record": _FIGURES[scene][1],
-                }
-                job = make_job(controller, scene, overrides | {"controller.name": name}, seed=self.seed, **options)
+                job = make_job(controller, scene, overrides | {"controller.name": name}, record=record, **options)
                 rows[scene, name], self.folders[scene, name] = execute(job, progress=True), job.folder
         return rows
 
@@ -59,9 +55,8 @@ class Reproduction:
         formats.write_csv(summarize(load(list(self.folders.values()))), out / "table.csv")
         table = report.terminal_table(list(self.folders.values()))
         verdicts = formats.markdown_grid(pd.DataFrame(claims.judge(rows)).rename(columns=str.capitalize))
-        ablations = [
-            self._table(v) for v in (design.ladder(), design.singly(design.PRINTED), design.singly(design.CHOICES))
-        ]
+        variants = [design.ladder(), design.singly(design.PRINTED), design.singly(design.CHOICES)]
+        ablations = list(map(self._table, variants))
         sweep = self._sweep()
         formats.write_csv(sweep, out / "sweep.csv")
         save_tradeoff(sweep, out / "sweep.png")
@@ -76,10 +71,8 @@ class Reproduction:
             line = {"Variant": variant.name}
             for scene in SCENES:
                 rows, short = self.variant(variant, scene), scene.removeprefix("paper_")
-                line[f"Collided, {short}"], line[f"Arrived, {short}"] = (
-                    claims.rate(rows.collided),
-                    claims.rate(rows.reached),
-                )
+                line[f"Collided, {short}"] = claims.rate(rows.collided)
+                line[f"Arrived, {short}"] = claims.rate(rows.reached)
                 line[f"Time, {short}"] = f"{rows.time_to_goal.mean():.1f}" if rows.reached.any() else "-"
             lines.append(line)
         return formats.markdown_grid(pd.DataFrame(lines))
@@ -87,21 +80,17 @@ class Reproduction:
     def _sweep(self) -> pd.DataFrame:
         lines = []
         for (family, margin), variants in design.sweeps().items():
-            for variant in variants:
-                for scene in SCENES:
-                    rows = self.variant(variant, scene)
-                    line = {
-                        "scene": scene,
-                        "family": family,
-                        "margin": margin,
-                        "value": variant.name,
-                        "episodes": len(rows),
-                    }
-                    intervals = {
-                        key: stats.binomial_interval(int(rows[key].sum()), len(rows)) for key in ("collided", "reached")
-                    }
-                    intervals["time_to_goal"] = stats.informative(stats.bootstrap_interval(rows.time_to_goal))
-                    for key, (low, high) in intervals.items():
-                        line |= {key: rows[key].mean(), f"{key}_low": low, f"{key}_high": high}
-                    lines.append(line)
+            for variant, scene in itertools.product(variants, SCENES):
+                point = {"scene": scene, "family": family, "margin": margin, "value": variant.name}
+                lines.append(point | _estimates(self.variant(variant, scene)))
         return pd.DataFrame(lines).round(4)
+
+
+def _estimates(rows: pd.DataFrame) -> dict[str, float]:
+    """What the sweep measures, with 95% intervals."""
+    intervals = {key: stats.binomial_interval(int(rows[key].sum()), len(rows)) for key in ("collided", "reached")}
+    intervals["time_to_goal"] = stats.informative(stats.bootstrap_interval(rows.time_to_goal))
+    line: dict[str, float] = {"episodes": len(rows)}
+    for key, (low, high) in intervals.items():
+        line |= {key: rows[key].mean(), f"{key}_low": low, f"{key}_high": high}
+    return line
