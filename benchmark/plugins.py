@@ -213,7 +213,7 @@ def reference(kind: str, cls: type) -> str:
     """The `type` under which another process finds this class again."""
     module = sys.modules[cls.__module__]
     for name, target in BUILT_IN[kind].items():
-        if f"safeswarm.{target}" == f"{cls.__module__}:{cls.__name__}":
+        if target.endswith(f":{cls.__name__}") and _ours(target) is cls:
             return name
     by_file = cls.__module__.startswith(("_safeswarm_plugin_", "__main__")) and hasattr(module, "__file__")
     return f"{module.__file__ if by_file else cls.__module__}:{cls.__name__}"

@@ -38,7 +38,7 @@ def test_the_wheel_is_whole_and_runs_beside_a_users_own_folders(tmp_path):
     assert list(work.glob("runs/*/episodes.csv"))
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["run", "--help"], ["list"]])
+@pytest.mark.parametrize("arguments", [["--help"], ["run", "--help"], ["check", "--help"], ["list"]])
 def test_light_commands_import_nothing_heavy(command, arguments):
     done = command(*arguments, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}

@@ -90,6 +90,12 @@ def test_each_way_of_naming_a_controller(file, name):
     assert plugins.resolve("controller", job.config["controller"]["type"]) is type(job.controller)
 
 
+@pytest.mark.parametrize("kind", plugins.KINDS)
+def test_a_built_in_is_stored_under_its_name_wherever_its_class_lies(kind):
+    names = list(plugins.BUILT_IN[kind])
+    assert [plugins.reference(kind, plugins.resolve(kind, name)) for name in names] == names
+
+
 def test_a_file_dropped_into_the_checkout_is_found_and_our_own_are_not(cli, tmp_path, monkeypatch):
     ignore = shutil.ignore_patterns("__pycache__")
     copy = shutil.copytree(ROOT / "controllers", tmp_path / "checkout/controllers", ignore=ignore)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from safeswarm.benchmark import report
+from safeswarm.benchmark.commands import replay
 from safeswarm.benchmark.report.clips import read_footage
 from safeswarm.benchmark.report.trajectories import trajectory_figure
 from safeswarm.benchmark.runner import execute
@@ -28,7 +28,7 @@ def here(tmp_path, monkeypatch):
 def drawn(monkeypatch):
     """The recordings that were handed over for drawing."""
     recordings = {}
-    monkeypatch.setitem(vars(report), "write_gif", lambda given, *_: recordings.update(given))
+    monkeypatch.setattr(replay, "write_gif", lambda given, *_: recordings.update(given))
     return recordings
 
 

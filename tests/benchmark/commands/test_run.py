@@ -106,7 +106,8 @@ def test_bad_input_is_named_before_any_work(cli, tmp_path, arguments, message):
 
 @pytest.mark.parametrize("name", plugins.configs("experiment"))
 def test_every_experiment_composes(cli, name):
-    code, out, _ = cli("run", f"+experiment={name}", "env=paper_simple", "--cfg", "job")
+    one_dose = ["++env={}"] if name == "robustness" else []  # test_robustness.py composes the others
+    code, out, _ = cli("run", f"+experiment={name}", "env=paper_simple", *one_dose, "--cfg", "job")
     assert code == 0
     assert len(list(yaml.safe_load_all(out))) > 1
 
