@@ -7,6 +7,7 @@ from ..core.imports import exports, forward
 if TYPE_CHECKING:
     from .api import run
 
+PART = "the episodes' measures"
 __all__ = ["run"]
 __getattr__ = exports(__name__, __all__, ["api"])
 forward(

@@ -1,1 +1,3 @@
 """What an agent makes of what it hears."""
+
+PART = "the radio's memory"

@@ -26,11 +26,9 @@ class Reports(NamedTuple):
     present: np.ndarray  # bool [R]
     state: np.ndarray  # [R, M], as it was sent
 
-    def present_links(self, who: np.ndarray) -> np.ndarray:
-        """`links` [B, K] of the agents `who` [B], without the neighbours that are no longer in the way."""
-        links = self.links.take(who, 0)
-        links[~self.present[links]] = -1
-        return links
+    def present_links(self) -> np.ndarray:
+        """`links` without the neighbours that are no longer in the way."""
+        return np.where(self.present[self.links], self.links, -1)
 
 
 class Listener:

@@ -1,1 +1,3 @@
 """Safety filters, which stand in front of any controller."""
+
+PART = "the filters"

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -45,68 +45,84 @@ class JointPlan(Filter):
     def reset(self, task: Task) -> None:
         self._guides = task.guides or Guides(task, True)
         super().reset(task)
-        units, size, body = task.units, task.keys.size, task.model.radius + task.tube
+        self._lay_lattice(task)
+        patience, size = max(self.patience * task.units.time / self._tick, 3.0), task.keys.size
+        self._settings = PlannerSettings(task.goal_radius, task.lands, task.arrival == "together", patience)
+        self._world = task.rows, task.counts, task.bounds.numpy(), self._guides.layout
+        self._goals = in_space(task.goal.numpy()).reshape(size, 1, 3)
+        self._listener, self._steer = Listener(task), Steering(task, gain=2.5, turn=3.0, reverses=True)
+        # A lattice knows nothing of inertia, which is no way to dodge.
+        self._able = geometry.static(task.rows).min(1, initial=True)[self._guides.layout]
+
+        self._memory, self._steps = np.zeros(size, PLANNER_STATE), np.zeros(size, np.int64)
+        self._memory["best"], self._memory["away"] = np.inf, -1
+        #: The messages of the last few ticks, in a ring, for a radio that is slow or lossy.
+        ticks = 3 + self._listener.oldest // self._period
+        self._ring = Messages.none(ticks * size, self._lattice.horizon)
+
+    def _lay_lattice(self, task: Task) -> None:
+        """An agent moves by one node in a tick, which is a whole number of steps."""
+        units, body = task.units, task.model.radius + task.tube
         speed = min(self.speed * units.length / units.time, task.model.top_speed)
         pitch = min(max(2 * body / 3, speed * task.dt / 2), 2 * body) if task.model.radius else 2 * units.length
         self._period = max(1, round(pitch / speed / task.dt))
         self._tick = self._period * task.dt
         self._lattice = Lattice.of(task.model.dim, pitch, body, self.margin * min(units.length, pitch / 2))
-        patience = max(self.patience * units.time / self._tick, 3.0)
-        self._rules = PlannerSettings(task.goal_radius, task.lands, task.arrival == "together", patience)
-        self._listener = Listener(task)
-        self._world = task.rows, task.counts, task.bounds.numpy(), self._guides.layout
-        self._goals = in_space(task.goal.numpy()).reshape(size, 1, 3)
-        self._steer = Steering(task, gain=2.5, turn=3.0, reverses=True)
-        # A lattice knows nothing of inertia, which is no way to dodge.
-        self._able = geometry.static(task.rows).min(1, initial=True)[self._guides.layout]
-
-        self._memory = np.zeros(size, PLANNER_STATE)
-        self._memory["best"], self._memory["away"] = np.inf, -1
-        #: The news of the last few ticks, in a ring, for a radio that is slow or lossy.
-        self._ring = 3 + self._listener.oldest // self._period
-        self._news = Messages.none(self._ring * size, self._lattice.horizon)
-        self._steps = np.zeros(size, np.int64)
 
     def task_for_nominal(self, task: Task) -> Task:
         return task.replace(guides=self._guides)
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
         tick, since = divmod(obs.step, self._period)
-        state, dim = obs.state.numpy().reshape(len(self._steps), -1), self.task.model.dim
-        active, news = obs.active.numpy().ravel() & self._able, self._of(tick)
-        position, heard = in_space(state[:, :dim]), self._hear(obs, tick)
+        active, sent = obs.arrays.active.ravel() & self._able, self._messages(tick)
+        if since and self._listener.ideal and not np.count_nonzero(sent.plans):
+            return control
+        state = obs.arrays.state.reshape(len(active), -1)
+        position, inbox = in_space(state[:, : self.task.model.dim]), self._inbox(obs, tick)
         if not since:
-            who, fixed = np.flatnonzero(active), (self._lattice, self._guides.cost_to_go(), self._rules)
+            who, fixed = active.nonzero()[0], (self._lattice, self._guides.cost_to_go(), self._settings, self._world)
             plan_by_priority(
-                *fixed, self._world, tick, who, position[who], heard, self._of(tick - 1), self._memory, news
+                *fixed, tick, who, position.take(who, 0), inbox, self._messages(tick - 1), self._memory, sent
             )
-        if len(who := np.flatnonzero(active & news.plans)):
+        if len(who := (active & sent.plans).nonzero()[0]):
             self._steps[who] += 1
-            first, share = divmod(since / self._period + _AHEAD, 1)
-            ends = news.path[who, int(first) : int(first) + 2]
-            ends = np.where(ends < NOWHERE, ends, self._goals[who])
-            way = (1 - share) * ends[:, 0] + share * ends[:, 1] - position[who]
-            slide(self._lattice, self._world, who, position[who], heard, way)
-            length = np.linalg.norm(way, axis=1, keepdims=True)
-            speed = np.minimum(length / (_AHEAD * self._tick), self.task.model.top_speed)
-            velocity = obs.velocity.numpy().reshape(-1, dim)[who]
-            wanted = self._steer(state[who], velocity, way[:, :dim] / np.maximum(length, 1e-300), speed)
-            control.view(len(state), -1)[who] = self.task.model.clamp(torch.from_numpy(wanted))
+            way = self._lookahead(who, sent, since / self._period) - position[who]
+            slide(self._lattice, self._world, who, position[who], inbox, way)
+            velocity = obs.arrays.velocity.reshape(len(active), -1)
+            control.view(len(active), -1)[who] = self._steered(state[who], velocity[who], way)
         return control
-
-    def _hear(self, obs: Observation, tick: int) -> Inbox:
-        """A message travels with the report of the step after it was made."""
-        heard = self._listener(obs)
-        when = (heard.step - 1) // self._period
-        links = np.where(heard.present[heard.links] & self.task.separation, heard.links, -1)
-        motion = in_space(heard.position), in_space(heard.velocity * self._tick), heard.active
-        return Inbox(links, heard.agent, *motion, when % self._ring * len(links) + heard.agent, tick - when, self._news)
 
     def counters(self) -> dict[str, Tensor]:
         steps = torch.from_numpy(self._steps.reshape(self.task.keys.shape).sum(1))
         return super().counters() | {"joint_plan_steps": steps}
 
-    def _of(self, tick: int) -> Messages:
-        """Views of one tick's news."""
-        first = tick % self._ring * len(self._steps)
-        return Messages(*(part[first : first + len(self._steps)] for part in self._news))
+    def _lookahead(self, who: np.ndarray, sent: Messages, elapsed: float) -> np.ndarray:
+        """The points [B, 3] that the agents `who` [B] steer for, on paths that they made `elapsed` ticks ago."""
+        first, share = divmod(elapsed + _AHEAD, 1)
+        ends = sent.path[who, int(first) : int(first) + 2]
+        ends = np.where(ends < NOWHERE, ends, self._goals[who])
+        return (1 - share) * ends[:, 0] + share * ends[:, 1]
+
+    def _steered(self, state: np.ndarray, velocity: np.ndarray, way: np.ndarray) -> Tensor:
+        """The controls [B, P] that take states [B, M] with velocities [B, D] along the moves `way` [B, 3]."""
+        model, length = self.task.model, np.linalg.norm(way, axis=1, keepdims=True)
+        speed = np.minimum(length / (_AHEAD * self._tick), model.top_speed)
+        direction = way[:, : model.dim] / np.maximum(length, 1e-300)
+        return model.clamp(torch.from_numpy(self._steer(state, velocity, direction, speed)))
+
+    def _inbox(self, obs: Observation, tick: int) -> Inbox:
+        """A message travels with the report of the step after it was made."""
+        heard = self._listener(obs)
+        when = (heard.step - 1) // self._period
+        links = heard.present_links() if self.task.separation else np.full_like(heard.links, -1)
+        motion = in_space(heard.position), in_space(heard.velocity * self._tick), heard.active
+        return Inbox(links, heard.agent, *motion, self._first_row(when) + heard.agent, tick - when, self._ring)
+
+    def _messages(self, tick: int) -> Messages:
+        """Views of one tick's messages."""
+        rows = slice(first := self._first_row(tick), first + len(self._steps))
+        return Messages(*[part[rows] for part in self._ring])
+
+    def _first_row(self, tick: Any) -> Any:
+        """In the ring, of a tick or of an array of them."""
+        return tick * len(self._steps) % len(self._ring.plans)

@@ -1,1 +1,3 @@
 """One file for each method that has code of its own."""
+
+PART = "the controller"

@@ -1,1 +1,3 @@
 """The path-integral core: its problems, cost terms, estimates and back ends."""
+
+PART = "the sampler"

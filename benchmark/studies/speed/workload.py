@@ -83,19 +83,19 @@ class Workload:
             planner.compile(dynamic=False)
         return torch.no_grad()(lambda: [planner.command(s).cpu() for s in ([states] if batched else states)])
 
-    def bare(self, noise: np.ndarray) -> np.ndarray:
+    def bare(self, noise: np.ndarray, width: int = 16) -> np.ndarray:
         """The limit: each path's cost [B, S] from given noise [B, blocks, H, 2, BLOCK], by a loop written for this
-        one problem. It draws nothing, weighs nothing, and has no simulator around it.
+        one problem. It draws nothing, weighs nothing, and has no simulator around it. Its vectors hold `width` samples.
         """
         cost, counter = np.empty((*noise.shape[:2], BLOCK), np.float32), np.zeros(1, np.int64)
         fixed = (self.problem.state, self.constants, self.discs, self.problem.sigma[0], self.settings.dt, self.floor)
-        side_by_side(_bare(), [_bare().arguments(*fixed, noise, cost, counter)] * threads.limit)
+        side_by_side(_bare(width), [_bare(width).arguments(*fixed, noise, cost, counter)] * threads.limit)
         return cost.reshape(len(cost), -1)
 
 
 @functools.cache
-def _bare() -> Compiled:
-    f = Function("float32", 16)
+def _bare(width: int) -> Compiled:
+    f = Function("float32", width)
     start, constants, discs, sigma, (dt,), (floor,), noise, cost = (
         f.argument("float32", *shape)
         for shape in ([None, 4], [None, 9], [None, 3], [2], [1], [1], [None, None, None, 2, BLOCK], [None, None, BLOCK])

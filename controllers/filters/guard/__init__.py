@@ -2,4 +2,5 @@
 
 from .guard import Guard
 
+PART = "the guard"
 __all__ = ["Guard"]

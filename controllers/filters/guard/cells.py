@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....core.compiling import compiled
-from ....core.vectors import dot, inlined, minus, point, polar
+from ....core.vectors import distance, dot, inlined, minus, point, polar, store
 from ....envs import Observation, Task
 from ...estimation.neighbours import Listener, Reports
 from .commitments import Commitments
@@ -42,7 +42,7 @@ class Partition:
         """Of the agents `who` [B], from all observed states [A, M]."""
         task, heard, radius = self._task, self._listener(obs), self._task.model.radius
         position = np.ascontiguousarray(state.take(who, 0)[:, : task.model.dim])
-        links = heard.present_links(who) if task.separation else heard.links[who, :0]
+        links = heard.present_links().take(who, 0) if task.separation else heard.links[who, :0]
         theirs = self._guessed(obs.step, heard, held) if self.guessing else (held.tubes, held.age)
         tubes = held.tubes, held.age, *theirs
         team, shape = (who, position, links, heard.position, heard.active, radius), (*links.shape, task.model.dim + 1)
@@ -111,7 +111,7 @@ def separate(first: np.ndarray, second: np.ndarray) -> Any:
 
 @inlined
 def _write_half_space(row: np.ndarray, normal: Any, offset: float) -> None:
-    row[0], row[1], row[2] = normal
+    store(row, normal)
     row[-1] = offset
 
 
@@ -144,7 +144,7 @@ def _beyond_tubes(
             if r < 0:
                 _write_half_space(planes[b, slot], (0.0, 0.0, 0.0), -math.inf)
                 continue
-            parked[0, 0], parked[0, 1], parked[0, 2] = point(there, r, dim)
+            store(parked[0], point(there, r, dim))
             parked[0, dim] = error
             other = tubes[r, min(age[r], last) :] if flying[r] else parked
             # Both agents put the lower number first, and so compute the same plane to the last bit.
@@ -210,5 +210,5 @@ def _reach(
             if r < 0:
                 hears = graph_range
                 break
-            hears = max(hears, polar(minus(point(there, r, dim), point(position, b, dim), 1.0))[0])
+            hears = max(hears, distance(point(there, r, dim), point(position, b, dim)))
         reach[b] = hears / 2 - margin

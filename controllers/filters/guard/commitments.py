@@ -1,12 +1,11 @@
 """The backup that each agent has committed to, and how it follows one."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ....core.compiling import compiled
-from ....core.vectors import dot, minus, point
+from ....core.vectors import distance, point
 from .references import Planner, Start
 
 
@@ -78,6 +77,5 @@ def _advance(
     for b, a in enumerate(who):
         age[a] += 1
         k = min(age[a], tubes.shape[1] - 1)
-        offset = minus(point(state, a, dim), point(tubes[a], k, dim), 1.0)
-        inside = math.sqrt(dot(offset, offset)) <= tubes[a, k, dim] + error
+        inside = distance(point(state, a, dim), point(tubes[a], k, dim)) <= tubes[a, k, dim] + error
         left[b], certified[a] = certified[a] and not inside, certified[a] and inside

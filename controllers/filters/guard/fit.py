@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.compiling import compiled
-from ....core.vectors import dot, in_space, inlined, minus, point
+from ....core.vectors import distance, dot, in_space, inlined, minus, point
 from ....envs import Task
 from ....envs.geometry import distance_and_normal, signed_distance, velocity_of
 from .cells import Cells
@@ -105,8 +105,7 @@ def _room_in_cell(
     """Rules 2 to 4: write the metres [H] by which each ball is in all half-spaces, and within `reach` of `here`."""
     dim, extent = tube.shape[1] - 1, 0.0
     for k in range(len(tube)):
-        offset = minus(point(tube, k, dim), here, 1.0)
-        size = math.sqrt(dot(offset, offset)) + tube[k, dim]
+        size = distance(point(tube, k, dim), here) + tube[k, dim]
         room[k], extent = reach - size, max(extent, size)
     for planes in (beyond_tubes, bisectors):
         for q in range(len(planes)):
@@ -164,7 +163,7 @@ def _link_clearance(tube: np.ndarray, age: int, obstacles: np.ndarray, o: int, t
     """
     dim, last = tube.shape[1] - 1, len(tube) - 1
     centre, before, after = point(tube, min(age, last), dim), min(max(age - 1, 0), last), min(age + 1, last)
-    distance, normal = distance_and_normal(obstacles, o, centre, time)
+    gap, normal = distance_and_normal(obstacles, o, centre, time)
     back = dot(normal, minus(point(tube, before, dim), centre, 1.0))
     forth = dot(normal, minus(point(tube, after, dim), centre, 1.0))
-    return distance + min(0.0, back, forth) / 2 - tube[after, dim]
+    return gap + min(0.0, back, forth) / 2 - tube[after, dim]

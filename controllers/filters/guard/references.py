@@ -14,7 +14,7 @@ from ....core.compiler import rows
 from ....core.compiler.graph import ZERO
 from ....core.compiler.llvm import Array, Compiled, Function
 from ....core.compiling import compiled
-from ....core.vectors import dot, minus, point
+from ....core.vectors import dot, minus, point, store
 from ....envs import Task
 from ....envs.models.dynamics import Dynamics, dynamics_of
 from .backup import Backup, Uncertainty
@@ -160,7 +160,7 @@ def _wrap(
                 here = point(path, k, dim)
                 move = minus(here, point(path, max(k - 1, 0), dim), 1.0)
                 air, travel = minus(move, drift, dt), travel + dot(move, move)
-                tube[k, 0], tube[k, 1], tube[k, 2] = here
+                store(tube[k], here)
                 tube[k, dim] = radius[k] + (spread * math.sqrt(travel) if spread else 0.0)
                 if k > 1 and capped[b] and dot(air, air) > ((speed[k - 1] + 1e-9) * dt) ** 2:
                     worst = max(worst, math.sqrt(dot(air, air)) - speed[k - 1] * dt)

@@ -17,7 +17,7 @@ from safeswarm.controllers.routing.guides import Guides
 from safeswarm.controllers.routing.routes import _descend
 from safeswarm.envs import Env, Simulator
 
-LAY_BY = {"env.path": Path(__file__).parents[2] / "examples" / "lay_by.yaml"}
+LAY_BY = {"env.path": Path(__file__).parents[3] / "examples" / "lay_by.yaml"}
 ROBOT = {"type": "unicycle", "radius": 0.3, "control_limit": [1, 2]}
 DRONE = {"type": "point_mass", "radius": 0.3, "control_limit": 2, "speed_limit": 2}
 
