@@ -22,8 +22,8 @@ from ..traced_costs import NEIGHBOURS, OTHER, STANDING, TracedCosts
 
 #: What a sample carries from one step to the next, by index. The cost terms' own memory follows.
 COST, FLYING, NEAREST, LEAST, CARRIED = range(5)
-#: What one pass over the samples leaves for the next, by index. A cell's fractions take D places, as does twice a step's
-#: move, which comes later. Folds take the rest.
+#: What one pass over the samples leaves for the next, by index. A cell's fractions take D places, and later so does
+#: twice a step's move. Folds take the rest.
 _DISTANCE, _TO_UNLISTED, _NODE, _OUTSIDE, _SLACK, _LENGTH, _INVERSE, _FRACTIONS, _FOLDS, SPARE = *range(8), 10, 16
 _TWICE = _FRACTIONS
 
