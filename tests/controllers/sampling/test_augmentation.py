@@ -209,7 +209,7 @@ def test_a_scene_is_known_by_what_its_constraints_compute():
 
 
 def test_the_example_in_the_docs_runs():
-    page = (Path(__file__).parents[2] / "docs" / "theory.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "theory.md").read_text(encoding="utf-8")
     names = {"__name__": __name__}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert names["table"].success.all()
