@@ -100,7 +100,7 @@ def test_the_first_hit_survives_chunks_resuming_loading_and_replay(cli):
     stopped = job(*keys, episodes=5, out="o")
     with store.opened(stopped.request) as held:
         held.begin()
-        held.add(fly(stopped.controller, stopped.env, 0, [1, 2], [1, 2]))
+        held.add(*fly(stopped.controller, stopped.env, 0, [1, 2], [1, 2]))
     execute(job(*keys, episodes=5, out="o"))
     shutil.copytree(Path(__file__).parents[1] / "fixtures" / "study_v1", "old")
 
