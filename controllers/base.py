@@ -88,7 +88,7 @@ class Filter(Controller):
     def act(self, obs: Observation) -> Tensor:
         if self.__returned is not None and obs.step:  # no filter has said otherwise, so this one is the outermost
             self.note_applied(self.__returned)
-        shape = (*obs.active.shape, self.task.model.control_size)
+        shape = (*obs.arrays.active.shape, self.task.model.control_size)
         nominal = on_host(self.nominal.act(self.observation_for_nominal(obs)), shape)
         self.__returned = control = self._call_correct(obs, nominal)
         return control

@@ -1,7 +1,7 @@
 """What a controller is told each step."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -33,21 +33,26 @@ class Observation:
 
     @classmethod
     def of(cls, step: int, time: float, arrays: Arrays, delayed: "Observation | None" = None) -> "Observation":
-        """The one whose tensors are views of these arrays."""
-        obs = cls(step, time, *map(torch.from_numpy, arrays), delayed)  # type: ignore[call-arg,arg-type]
-        vars(obs)["_arrays"] = arrays
+        """The one whose tensors are views of these arrays. Each is made when it is first read, which few parts do."""
+        obs = object.__new__(cls)
+        vars(obs).update(step=step, time=time, delayed=delayed, arrays=arrays)
         return obs
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy's arrays must be views of its own tensors."""
-        return {name: value for name, value in vars(self).items() if name != "_arrays"}
+    if TYPE_CHECKING:
+        #: Views of its tensors. They are made once, as every part of a controller asks for them.
+        arrays: ClassVar[Arrays]
+    else:
 
-    @property
-    def arrays(self) -> Arrays:
-        """Views of its tensors. They are made once, as every part of a controller asks for them."""
-        if "_arrays" not in vars(self):
-            vars(self)["_arrays"] = Arrays(*(getattr(self, name).numpy() for name in Arrays._fields))
-        return vars(self)["_arrays"]
+        def __getattr__(self, name: str) -> Tensor | Arrays:
+            if name == "arrays":
+                return vars(self).setdefault(name, Arrays(*(getattr(self, part).numpy() for part in Arrays._fields)))
+            if name in Arrays._fields:
+                return vars(self).setdefault(name, torch.from_numpy(getattr(vars(self)["arrays"], name)))
+            raise AttributeError(f"'Observation' object has no attribute {name!r}", name=name, obj=self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the tensors, as a copy's arrays must be views of its own."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def heard(self) -> "Observation":

@@ -28,7 +28,7 @@ class Reports(NamedTuple):
 
     def present_links(self) -> np.ndarray:
         """`links` without the neighbours that are no longer in the way."""
-        return np.where(self.present[self.links], self.links, -1)
+        return _of_present(self.links, self.present)
 
 
 class Listener:
@@ -76,6 +76,15 @@ def _rows(obs: Observation) -> tuple[np.ndarray, ...]:
     state, velocity = state.reshape(-1, state.shape[-1]), velocity.reshape(-1, velocity.shape[-1])
     position = np.ascontiguousarray(state[:, : velocity.shape[-1]])
     return position, velocity, active.ravel(), present.ravel(), state
+
+
+@compiled
+def _of_present(links: np.ndarray, present: np.ndarray) -> np.ndarray:
+    kept = np.empty(links.shape, np.int64)
+    for a in range(len(links)):
+        for k, r in enumerate(links[a]):
+            kept[a, k] = r if r >= 0 and present[r] else -1
+    return kept
 
 
 @compiled

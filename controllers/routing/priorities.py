@@ -94,15 +94,22 @@ def _gap(points: np.ndarray, p: Any) -> float:
 
 
 @compiled(error_model="numpy")
-def _route(lattice: Lattice, cost_to_go: CostToGo, a: int, p: Any, route: np.ndarray) -> None:
-    """Fill `route` [Q, 3] with points a pitch apart, from p down the guide."""
-    goal, uphill = point(cost_to_go.goal, a, 3), (0.0, 0.0, 0.0)
-    for q in range(len(route)):
-        store(route[q], p)
-        for _ in range(3):
-            # With the last direction added, it does not zigzag across a narrow valley.
-            uphill = polar(minus(polar(to_goal(cost_to_go, a, p, lattice.dim)[1])[1], uphill, -1.5))[1]
-            p = goal if distance(goal, p) < lattice.pitch else minus(p, uphill, lattice.pitch / 3)
+def _routes(lattice: Lattice, cost_to_go: CostToGo, who: np.ndarray, position: np.ndarray, routes: np.ndarray) -> None:
+    """Fill the `routes` [A, Q, 3] of the agents `who` [B] with points a pitch apart, from `position` [B, 3] down their
+    guides. Agents are the inner loop, so that the processor overlaps their roots.
+    """
+    points, uphills = position.copy(), np.zeros(position.shape)
+    for step in range(3 * routes.shape[1] - 2):
+        for b, a in enumerate(who):
+            p, uphill, goal = point(points, b, 3), point(uphills, b, 3), point(cost_to_go.goal, a, 3)
+            if step % 3 == 0:
+                store(routes[a, step // 3], p)
+            # With the last direction added, it does not zigzag across a narrow valley. A straight line needs one look.
+            if cost_to_go.guide[a] >= 0 or not step:
+                uphill = polar(minus(polar(to_goal(cost_to_go, a, p, lattice.dim)[1])[1], uphill, -1.5))[1]
+                store(uphills[b], uphill)
+            left = minus(goal, p, 1.0)
+            store(points[b], goal if dot(left, left) < lattice.pitch**2 else minus(p, uphill, lattice.pitch / 3))
 
 
 @compiled(error_model="numpy")
@@ -125,11 +132,11 @@ def plan_by_priority(
     """
     rows, counts, bounds, layout = world
     pitch, received, parks = lattice.pitch, inbox.messages, not (settings.lands or settings.together)
+    _routes(lattice, cost_to_go, who, position, outbox.route)
     for b, a in enumerate(who):
         me, here, goal = memory[a], point(position, b, 3), point(cost_to_go.goal, a, 3)
         home = settings.together and distance(goal, here) < settings.goal_radius
         outbox.priority[a] = _own_priority(me, to_goal(cost_to_go, a, here, lattice.dim)[0], home, pitch)
-        _route(lattice, cost_to_go, a, here, outbox.route[a])
         reports, paths, above = _neighbours(inbox, a, sent.priority[a], lattice.horizon)
         obstacles = _standing(rows[layout[a], : counts[layout[a]]], inbox, a, lattice.body)
 

@@ -39,8 +39,9 @@ class Steering:
         wanted = speed * np.where(steers.any(0), along.clip(min=0) * axis, direction)
         missing = (wanted if order == 1 else self.gain * (wanted - velocity)) - bias
         columns = np.where(steers, 0.0, gain.transpose(2, 0, 1) * self._scale[:, None, None])
+        squares = np.maximum(_dot(columns, columns), 1e-300)
         for p in list(range(len(columns))) * 3:  # least squares by coordinate descent, exact for orthogonal columns
-            change = _dot(columns[p], missing) / np.maximum(_dot(columns[p], columns[p]), 1e-300)
+            change = _dot(columns[p], missing) / squares[p]
             control[p] += change
             missing = missing - change * columns[p]
         return control[..., 0].T * self._scale
@@ -62,7 +63,7 @@ def _toward(aside: np.ndarray, along: np.ndarray, swing: np.ndarray) -> np.ndarr
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return (a * b).sum(-1, keepdims=True)
+    return np.add.reduce(a * b, -1, keepdims=True)
 
 
 def norm(vector: np.ndarray) -> np.ndarray:

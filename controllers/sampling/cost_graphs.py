@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -44,6 +45,7 @@ class CostGraphs:
         )
         self.fitting(Lengths(1, 1, 3))
         self._watches = list(map(Watch, self.terms))  # only now, as a term's first call may fill a cache
+        self._watch_all = Watch(tuple(self.terms))
         for lengths in (Lengths(0, 0, 0), Lengths(1, 0, 1), Lengths(0, 1, 4)):
             self.fitting(lengths)
         if name := self.changed(self.terms):
@@ -58,6 +60,8 @@ class CostGraphs:
         """Names one of these terms that is not as it was traced, or gives ""."""
         if len(terms) != len(self.terms):
             return "the cost terms"
+        if all(map(operator.is_, terms, self.terms)) and not self._watch_all.changed():
+            return ""
         for term, traced, watch in zip(terms, self.terms, self._watches, strict=True):
             if watch.changed() or not (term is traced or _equal_built_ins(term, traced)):
                 return f"the cost term {type(term).__name__}"

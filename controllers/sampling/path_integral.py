@@ -82,8 +82,8 @@ class PathIntegral(Controller):
     def bytes_per_agent(self, task: Task) -> float:
         placement = self._placement if self._placed else Placement(task.model, (), self.device, "torch")
         sizes = self.horizon, math.ceil(self.horizon / self.hold), self.neighbours == "sampled"
-        fields = 2e5 if self.guide and task.counts.any() else 0
-        return fields + 4.0 * self.samples * placement.numbers_per_sample(task.model, *sizes)
+        samples = 4.0 * self.samples * placement.numbers_per_sample(task.model, *sizes)
+        return Guides.bytes_per_agent(task, self.guide) + samples
 
     def reset(self, task: Task) -> None:
         super().reset(task)

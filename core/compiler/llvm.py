@@ -29,7 +29,7 @@ class Compiled:
     """
 
     def __init__(self, address: int, parameters: np.ndarray, dtypes: Sequence[str]) -> None:
-        self.address, self._parameters, self._dtypes = address, parameters, list(map(np.dtype, dtypes))
+        self.address, self.parameters, self._dtypes = address, parameters, list(map(np.dtype, dtypes))
         #: Takes `arguments`.
         self.call = ctypes.CFUNCTYPE(None, ctypes.py_object)(address)
 
@@ -40,7 +40,11 @@ class Compiled:
         """The values as the machine code takes them."""
         if len(values) != len(self._dtypes):
             raise TypeError(f"it takes {len(self._dtypes)} arguments, got {len(values)}")
-        return self._parameters, *map(np.ascontiguousarray, values, self._dtypes)
+        return self.parameters, *self.converted(values)
+
+    def converted(self, values: Sequence[Any]) -> tuple[np.ndarray, ...]:
+        """The first few values, contiguous and of their types, for a caller that keeps them from call to call."""
+        return tuple(map(np.ascontiguousarray, values, self._dtypes))
 
 
 class Lane:

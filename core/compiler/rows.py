@@ -54,20 +54,20 @@ def compile_rows(outputs: Sequence[Node], sizes: Mapping[str, int], what: str) -
     """A graph as a function of float64 arrays [..., n], which all lead alike, and of numbers: [..., outputs]."""
     function = Function("float64")
     arrays = {name: function.argument("float64", None, n or 1) for name, n in sizes.items()}
-    count, out = function.argument("int64", 1)[0], function.argument("float64", None, len(outputs))
-    with function.loop(count) as row:
+    out = function.argument("float64", None, len(outputs))
+    with function.loop(out.shape[0]) as row:
         read = reader({name: array[row if sizes[name] else 0] for name, array in arrays.items()})
         for i, value in enumerate(function.evaluate(outputs, read)):
             out[row, i] = value
-    run, widths = function.compile(what), list(sizes.values())
+    run, rows = function.compile(what), [(i, width) for i, width in enumerate(sizes.values()) if width]
 
     def call(*arguments: Any) -> np.ndarray:
         lead = arguments[0].shape[:-1]
-        for argument, width in zip(arguments, widths, strict=True):
-            if width and argument.shape != (*lead, width):
-                raise ValueError(f"{what} takes {[*lead, width]}, got {list(argument.shape)}")
+        for i, width in rows:
+            if arguments[i].shape != (*lead, width):
+                raise ValueError(f"{what} takes {[*lead, width]}, got {list(arguments[i].shape)}")
         result = np.empty((*lead, len(outputs)))
-        run(*arguments, result.size // len(outputs), result)
+        run(*arguments, result.reshape(-1, len(outputs)))
         return result
 
     return call

@@ -17,7 +17,7 @@ from .llvm import Compiled, Function
 _IDLE, _POSTED, _TAKEN = range(3)
 _FUNCTION, _ARGUMENTS, _SIZE = 1, 2, 16  # a mailbox begins with its state, and has cache lines to itself
 _CORES = threads.cores()
-_PATIENCE = 15_000  # looks at the mailbox, of some 30 ns each
+_PATIENCE = int(os.environ.get('PAT',15000))  # looks at the mailbox, of some 30 ns each
 
 
 def side_by_side(function: Compiled, calls: Sequence[tuple]) -> None:

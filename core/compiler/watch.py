@@ -57,7 +57,7 @@ class Watch:
             if not all(map(_same, now, self._held)):
                 return True
             self._held = now
-        return list(map(_contents, self._arrays)) != self._contents
+        return bool(self._arrays) and list(map(_contents, self._arrays)) != self._contents
 
     def _references(self) -> list[Any]:
         """The garbage collector knows what any container holds, but for the names in a dictionary."""

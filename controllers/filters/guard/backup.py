@@ -25,11 +25,12 @@ class Uncertainty(NamedTuple):
         Each step's backup has up to 2·delay + 9 events at each age. Young ages get more, as they set the top speed.
         """
         share = (0.5 ** np.arange(self.steps + 1).clip(min=1) + 1 / self.steps) / 2
-        return np.sqrt(chdtri(dimensions, self.risk * share / (self.steps * (2 * self.delay + 9))))
+        chances, age = np.unique(self.risk * share / (self.steps * (2 * self.delay + 9)), return_inverse=True)
+        return np.sqrt(chdtri(dimensions, chances))[age]
 
     def position_error(self, dimensions: int) -> float:
         """m, a bound on the error of an observed position."""
-        return self.position_noise * float(self.quantiles(dimensions)[0])
+        return self.position_noise * float(self.quantiles(dimensions)[0]) if self.position_noise else 0.0
 
 
 class Backup(ABC):

@@ -48,7 +48,8 @@ class Search:
 
     def within_limits(self, controls: np.ndarray) -> np.ndarray:
         """Controls [..., P], clipped."""
-        return _clipped(controls.ravel(), self._limits).reshape(controls.shape)
+        _clip((clipped := np.array(controls, float, order="C")).ravel(), self._limits)
+        return clipped
 
     def _admissible(self, start: Start, trials: np.ndarray) -> np.ndarray:
         """The trials within the control limits, and within the speed cap where that holds."""
@@ -115,13 +116,11 @@ class Search:
 
 
 @compiled
-def _clipped(controls: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Flat controls within ±limits [P]. A NaN stays one."""
-    clipped = np.empty(len(controls))
+def _clip(controls: np.ndarray, limits: np.ndarray) -> None:
+    """Hold flat controls to ±limits [P]. A NaN stays one."""
     for p, limit in enumerate(limits):
         for i in range(p, len(controls), len(limits)):
-            clipped[i] = limit if controls[i] > limit else -limit if controls[i] < -limit else controls[i]
-    return clipped
+            controls[i] = limit if controls[i] > limit else -limit if controls[i] < -limit else controls[i]
 
 
 @compiled

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,8 +21,12 @@ _REACTION = 0.05  # s of unforeseen wind that an unproved tube allows for
 _TURN = 0.8  # the share of the turn rate with which a vehicle turns into the wind
 _MOTION = {"drift", "control_matrix", "rate", "saturate", "step"}
 
-#: From a state and the wind, the controls. Still air is `ZERO`s. Equal laws share their compiled code.
-Law = Callable[[list[Node], list[Node]], list[Node]]
+
+
+class Law(Protocol):
+    """From a state and the wind, the controls. Still air is `ZERO`s. Equal laws share their compiled code."""
+
+    def __call__(self, x: list[Node], wind: list[Node]) -> list[Node]: ...
 
 
 def require_backup(model: Model) -> None:
@@ -74,8 +78,7 @@ def _compiled(law: Law, states: int, dim: int) -> Callable[..., np.ndarray]:
     return rows.compile_rows(controls, {"x": states, "wind": dim}, "the guard's brake")
 
 
-@dataclass(frozen=True)
-class _BrakeStraight:
+class _BrakeStraight(NamedTuple):
     rate: float  # m/s², on the axis that needs it most
     dt: float  # s
 
@@ -85,8 +88,7 @@ class _BrakeStraight:
         return [-velocity / seconds for velocity in ground]
 
 
-@dataclass(frozen=True)
-class _BrakeAhead:
+class _BrakeAhead(NamedTuple):
     order: int
     rate: float  # the most of the first control
     turn: float  # rad/s
@@ -122,7 +124,8 @@ class StraightStop(Stop):
         return self._gains[0] * error[:, : self._dim] + self._gains[1] * error[:, self._dim :]
 
     def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
-        return _govern(x, u, self._dim, self._dim, speed, self._dt)
+        _govern(x, u := u.copy(), self._dim, self._dim, speed, self._dt)
+        return u
 
 
 class HeadingStop(Stop):
@@ -161,17 +164,17 @@ class HeadingStop(Stop):
         return (after[:, 0] - x[:, 0]) * np.cos(x[:, -1]) + (after[:, 1] - x[:, 1]) * np.sin(x[:, -1])
 
     def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
-        return u if self._order == 1 else _govern(x, u, 2, 1, speed, self._dt)
+        if self._order == 2:
+            _govern(x, u := u.copy(), 2, 1, speed, self._dt)
+        return u
 
 
 @compiled
-def _govern(x: np.ndarray, u: np.ndarray, first: int, count: int, speed: float, dt: float) -> np.ndarray:
-    """Controls [B, P], of which `count` accelerate the states from `first` on, cut to leave those at most `speed`."""
-    governed = u.copy()
+def _govern(x: np.ndarray, u: np.ndarray, first: int, count: int, speed: float, dt: float) -> None:
+    """Cut the first `count` controls [B, P], which accelerate the states from `first` on, to leave at most `speed`."""
     for b in range(len(u)):
         squared = 0.0
         for p in range(count):
             squared += (x[b, first + p] + dt * u[b, p]) ** 2
         for p in range(count if squared > speed * speed else 0):
-            governed[b, p] = (speed * ((x[b, first + p] + dt * u[b, p]) / math.sqrt(squared)) - x[b, first + p]) / dt
-    return governed
+            u[b, p] = (speed * ((x[b, first + p] + dt * u[b, p]) / math.sqrt(squared)) - x[b, first + p]) / dt

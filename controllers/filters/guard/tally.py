@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....core.compiling import compiled
+
 
 class Verdict(NamedTuple):
     """Of one step, for B agents: bool [B] each. The names are those of the columns, after `guard_`."""
@@ -24,9 +26,7 @@ class Tally:
 
     def add(self, who: np.ndarray, verdict: Verdict) -> None:
         """Count a step of the agents `who` [B]."""
-        self._last[:] = False
-        self._last[:, who] = verdict
-        self._counts += self._last
+        _add(who, tuple(verdict), self._last, self._counts)
 
     def revoke(self, who: np.ndarray) -> None:
         """Their last step was flown with another control than the guard's: a lapse, and uncovered."""
@@ -37,3 +37,11 @@ class Tally:
     def totals(self) -> Verdict:
         """int [A] each."""
         return Verdict(*self._counts.copy())
+
+
+@compiled
+def _add(who: np.ndarray, verdict: tuple[np.ndarray, ...], last: np.ndarray, counts: np.ndarray) -> None:
+    for column, flags in enumerate(verdict):
+        for b, a in enumerate(who):
+            last[column, a] = flags[b]
+            counts[column, a] += flags[b]

@@ -22,7 +22,10 @@ from .kernel import BLOCK, ROW, follow_kernel, sampling_kernel, vetting_kernel
 
 _NO_VALUES = np.zeros((0, 0), np.float32)
 _A_PLAN = 16  # samples, that take as long as vetting one plan
-_WORTH_A_THREAD = 10_000  # sample-steps
+_WORTH_A_THREAD = 30_000  # sample-steps
+
+#: Makes a kernel from a model, its costs, and whether steps are swept.
+Kind = Callable[[Dynamics, TracedCosts, bool], Compiled]
 
 
 class FusedBackend:
@@ -36,9 +39,10 @@ class FusedBackend:
         self._limits = np.array(dynamics.model.limits, np.float32)
         #: By the kind and the sizes of a call: its kernel, and each thread's scratch.
         self._bound: dict[tuple, tuple[Compiled, list[tuple[np.ndarray, ...]]]] = {}
+        self._resident: tuple[Problem | None, Settings | None, tuple[np.ndarray, ...]] = None, None, ()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_bound": {}}
+        return vars(self) | {"_bound": {}, "_resident": (None, None, ())}
 
     def solve(self, settings: Settings, problem: Problem) -> Solution:
         """The weighted mean of each problem's noise."""
@@ -48,6 +52,7 @@ class FusedBackend:
 
     def resident(self, problem: Problem, *arrays: np.ndarray) -> tuple[Problem, Sequence[np.ndarray]]:
         """As `TorchBackend.resident`. The kernel reads the host's arrays, so nothing moves."""
+        self._resident = problem, None, ()
         return problem, arrays
 
     def path_values(self, settings: Settings, problem: Problem) -> np.ndarray:
@@ -59,7 +64,7 @@ class FusedBackend:
     def cheapest(self, settings: Settings, problem: Problem, plans: Sequence[np.ndarray]) -> np.ndarray:
         """For each problem, the one of up to `BLOCK` plans [B, K, P] that costs least without noise."""
         cheapest = np.empty(plans[0].shape, np.float32)
-        self._run(vetting_kernel, settings, problem, _A_PLAN * len(plans), np.array(plans), cheapest)
+        self._run(vetting_kernel, settings, problem, _A_PLAN * len(plans), np.array(plans, np.float32), cheapest)
         return cheapest
 
     def follow(self, settings: Settings, state: np.ndarray, plan: np.ndarray, layout: np.ndarray) -> np.ndarray:
@@ -75,9 +80,7 @@ class FusedBackend:
         self._run(sampling_kernel, settings, problem, settings.samples, sums, values)
         return sums
 
-    def _run(
-        self, kind: Callable[..., Compiled], settings: Settings, problem: Problem, samples: int, *own: Any
-    ) -> None:
+    def _run(self, kind: Kind, settings: Settings, problem: Problem, samples: int, *own: np.ndarray) -> None:
         """Call a kernel with its `own` arguments, on as many threads as so many samples of each problem are worth."""
         count, neighbours = problem.members.shape
         team = min(threads.limit, 1 + count * samples * settings.horizon // _WORTH_A_THREAD)
@@ -95,9 +98,18 @@ class FusedBackend:
             rooms = [self._room(*key[3:]) for _ in range(team)]
             self._bound[key] = _compiled(kind, self.dynamics, costs, settings.swept), rooms
         kernel, rooms = self._bound[key]
-        inputs = Inputs(settings, self.table, problem, self.fields.grids, self.fields.addresses, self._limits)
-        shared = kernel.arguments(*inputs.flatten(), np.zeros(1, np.int64), *own, *rooms[0])[: -len(rooms[0])]
+        shared = kernel.parameters, *self._packed(kernel, settings, problem), np.zeros(1, np.int64), *own
         side_by_side(kernel, [shared + room for room in rooms])
+
+    def _packed(self, kernel: Compiled, settings: Settings, problem: Problem) -> tuple[np.ndarray, ...]:
+        """The `Inputs` as every kernel takes them. Those of the `resident` problems serve for their whole step."""
+        resident, packed_with, packed = self._resident
+        if problem is not resident or settings is not packed_with:
+            inputs = Inputs(settings, self.table, problem, self.fields.grids, self.fields.addresses, self._limits)
+            packed = kernel.converted(inputs.flatten())
+        if problem is resident:
+            self._resident = problem, settings, packed
+        return packed
 
     def _room(self, rows: int, horizon: int, neighbours: int, sampled: bool) -> tuple[np.ndarray, ...]:
         """One thread's scratch, as a kernel takes it."""
@@ -112,7 +124,7 @@ class FusedBackend:
 
 
 @functools.lru_cache(128)
-def _compiled(kind: Callable[..., Compiled], dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
+def _compiled(kind: Kind, dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
     return kind(dynamics, costs, swept)
 
 
