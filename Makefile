@@ -69,16 +69,16 @@ reproduce: install
 	$(BIN)/safeswarm replay $(foreach name,oc_po_light cbf_npo bas,runs/reproduce/main-1000/$(name)-paper_cluttered-*) \
 		--episode 0 --out results/paper/replay.gif
 
-# The baseline is the first release. CASES=DIR times DIR/lane.py and DIR/quad.py in place of our own plugins.
-speed: install runs/baseline
-	$(BIN)/python -m safeswarm.benchmark.studies.speed --baseline runs/baseline \
+# The baseline is commit b2e5e5b. CASES=DIR times DIR/lane.py and DIR/quad.py in place of our own plugins.
+speed: install runs/b2e5e5b
+	$(BIN)/python -m safeswarm.benchmark.studies.speed --baseline runs/b2e5e5b \
 		$(addprefix --barn ,$(lastword $(sort $(filter %.world,$(MAP_FILES))))) \
 		$(addprefix --city ,$(firstword $(foreach map,$(MAP_FILES),$(if $(findstring Berlin,$(map)),$(map))))) \
 		$(if $(CASES),--cost $(CASES)/lane.py --model $(CASES)/quad.py)
 
-runs/baseline: | install
-	rm -rf $@.tmp && $(BIN)/pip install --quiet --no-deps --target $@.tmp scikit-fmm
-	git archive --prefix=safeswarm/ 82a89b7 | tar -x -C $@.tmp
+runs/b2e5e5b:
+	rm -rf $@.tmp && mkdir -p $@.tmp
+	git archive --prefix=safeswarm/ b2e5e5b | tar -x -C $@.tmp
 	mv $@.tmp $@
 
 tune: install

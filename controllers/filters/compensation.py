@@ -23,6 +23,8 @@ class _Compensator(Filter):
 
     def reset(self, task: Task) -> None:
         super().reset(task)
+        if not self.needed:
+            return
         self._dynamics, self._limits = dynamics_of(task.model), np.array(task.model.limits)
         rest, length = np.zeros((*task.goal.shape[:2], task.model.control_size)), 1 + round(task.delay / task.dt)
         #: The control that took effect in the last step, and those that are still on their way.
@@ -92,8 +94,8 @@ class WindOffset(_Compensator):
     time: Positive = 1.0  # s over which the drift is averaged
 
     def reset(self, task: Task) -> None:
-        super().reset(task)
         self.needed, self._scale = bool(task.wind_bound), np.array(task.control_scale)
+        super().reset(task)
         #: [E, N, D], the estimate in m/s
         self.wind = np.zeros(task.goal.shape)
         self._before: np.ndarray | None = None

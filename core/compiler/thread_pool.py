@@ -1,7 +1,7 @@
 """Runs one generated function on several threads at once, with little delay.
 
-Waking a sleeping thread takes as long as a small kernel does. So after each call a helper watches its mailbox for a
-fraction of a millisecond, outside Python, and only then goes back to sleep.
+Waking a sleeping thread takes as long as a small kernel does. So after each call a helper watches its mailbox for about
+a millisecond, outside Python, and only then goes back to sleep.
 """
 
 import functools
@@ -17,7 +17,7 @@ from .llvm import Compiled, Function
 _IDLE, _POSTED, _TAKEN = range(3)
 _FUNCTION, _ARGUMENTS, _SIZE = 1, 2, 16  # a mailbox begins with its state, and has cache lines to itself
 _CORES = threads.cores()
-_PATIENCE = int(os.environ.get('PAT',15000))  # looks at the mailbox, of some 30 ns each
+_PATIENCE = 50_000  # looks at the mailbox, of 20 to 30 ns each
 
 
 def side_by_side(function: Compiled, calls: Sequence[tuple]) -> None:

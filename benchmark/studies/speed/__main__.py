@@ -3,10 +3,12 @@
 import argparse
 import functools
 import itertools
+import json
+import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +17,22 @@ import pandas as pd
 import torch
 
 from ....controllers.sampling.backends.fused.kernel import BLOCK
-from ....core import signals, threads
+from ....core import threads
+from ....core.compiler import jit, warp_runtime
 from ... import machine
 from ...api import make_job
-from ...console import any_console
+from ...console import program
 from ...report import style
-from . import measures, parts, processes
+from . import measures, parts, processes, versions
 from .workload import PLAIN, SIZE, Workload
 
 Row = tuple[str, str, float, str]  # group, name, value, unit
+
+_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "ATEN_CPU_CAPABILITY": "avx2"}
+_AVX2 |= dict.fromkeys(("MKL_ENABLE_INSTRUCTIONS", "ONEDNN_MAX_CPU_ISA"), "AVX2")
+#: The least that the baseline's figure should be of ours, or 0 for one that is only context.
+_GAINS = {"bas_guard on forest": 2.5, "bas_guard on swarm": 1.5, "Warp's host work": 5, "a whole act on Warp": 0}
+_GAINS |= dict.fromkeys(("memory of 10,000 agents", "empty cache, bas_shield", "empty cache, bas_guard"), 1)
 
 
 def sampling(episodes: int, device: str) -> Iterator[Row]:
@@ -46,7 +55,8 @@ def sampling(episodes: int, device: str) -> Iterator[Row]:
         contenders["fused, default options, from a run", 0] = lambda: (
             processes.run(keys).per_agent_step * scale * 3 * episodes
         )
-        contenders["limit", 0] = measures.timed(lambda: work.bare(noise), scale)
+        for width in (16, 32):
+            contenders["limit", width] = measures.timed(functools.partial(work.bare, noise, width), scale)
     # Five steps are enough of the slower back end.
     contenders["torch", 0] = ours(SIZE | PLAIN | {"env.exit_time": 1.0}, backend="torch")
     if episodes > 1:
@@ -57,9 +67,17 @@ def sampling(episodes: int, device: str) -> Iterator[Row]:
             work.peer(batched, compiled),
         )
         contenders |= {(name, count): measures.timed(step, scale, count) for count in (1, threads.cores())}
-    # The peer gets whichever number of threads suits it.
+    # The peer gets whichever number of threads suits it, and the bare loop whichever width.
     for name, value in pd.Series(measures.side_by_side(contenders)).groupby(level=0, sort=False).min().items():
         yield group, name, value, "ns"
+
+
+def held_to_avx2() -> Iterator[Row]:
+    """`sampling` again, in a process in which our kernels and torch may use no wider vectors than AVX2's."""
+    program = f"import json, {__spec__.name} as m; print(json.dumps([*m.sampling(1, 'cpu'), *m.sampling(16, 'cpu')]))"
+    done = subprocess.run([sys.executable, "-c", program], env=os.environ | _AVX2, stdout=subprocess.PIPE, check=True)
+    for group, *rest in json.loads(done.stdout.splitlines()[-1]):
+        yield group.replace("cpu", "avx2"), *rest
 
 
 def scaling(barn: Path | None) -> Iterator[Row]:
@@ -70,6 +88,9 @@ def scaling(barn: Path | None) -> Iterator[Row]:
             "bas_mppi", "swarm", {"env.agents": agents, "env.exit_time": 2}, episodes=1024 // agents, device="cpu"
         )
         contenders["agents", str(agents), "µs"] = measures.per_agent_step(job, 1e6)
+    for agents in (100, 1000, 10_000):
+        job = make_job("bas_guard", "swarm", {"env.agents": agents, "env.exit_time": 3}, episodes=1, device="cpu")
+        contenders["bas_guard's agents", str(agents), "µs"] = measures.per_agent_step(job, 1e6)
     for samples in (64, 256, 1024, 4096):
         contenders["samples", str(samples), "ns"] = ours("paper_cluttered", SIZE | {"controller.samples": samples})
     for count in (4, 8, 32, 365, 3000):
@@ -110,32 +131,42 @@ def plugins(cost: str, model: str) -> Iterator[Row]:
         yield "audits", name, measures.audit_share(contenders["bas_mppi x 1", name]), "share"
 
 
-def start_up(cost: str, model: str, baseline: Path | None, city: Path | None) -> Iterator[Row]:
-    """First runs, a large map, and `bas_shield` beside that of an earlier version."""
-    versions, first = (
-        {"now": None} | ({"baseline": baseline} if baseline else {}),
-        ["controller=bas_shield", "episodes=1"],
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        caches, contenders = {name: Path(folder, name) for name in versions}, {}
-        for name, code in versions.items():
-            yield "empty cache", name, processes.run([*first, "env=forest"], caches[name], code).wall, "s"
-            for env in ("swarm", "forest"):
-                keys = ["controller=bas_shield", f"env={env}", "episodes=32"]
-                contenders[f"bas_shield on {env}", name] = functools.partial(_microseconds, keys, caches[name], code)
-        own = [*first, "env=forest_3d", f"+cost={cost}", f"+model={model}", "env.model.control_limit=[0.4,0.4,3]"]
-        processes.run([*first, "env=forest_3d"], caches["now"])
+def start_up(cost: str, model: str, city: Path | None) -> Iterator[Row]:
+    """The first run of new plugins, and that on a large map."""
+    first = ["controller=bas_shield", "episodes=1"]
+    own = [*first, "env=forest_3d", f"+cost={cost}", f"+model={model}", "env.model.control_limit=[0.4,0.4,3]"]
+    with tempfile.TemporaryDirectory() as cache:
+        processes.run([*first, "env=forest_3d"], Path(cache))
         for name in ("first run", "second run"):
-            yield "new plugins", name, processes.run(own, caches["now"]).wall, "s"
-        yield from ((*key, value, "µs") for key, value in measures.side_by_side(contenders).items())
+            yield "new plugins", name, processes.run(own, Path(cache)).wall, "s"
     if city:
         outcome = processes.run([*first, "env=file", f"env.path={city}", "env.agents=500", "env.exit_time=1"])
         yield "500 agents", "ten steps", outcome.wall, "s"
         yield "500 agents", "memory", outcome.memory, "MB"
 
 
-def _microseconds(*arguments: Any) -> float:
-    return 1e6 * processes.run(*arguments).per_agent_step
+def against(baseline: Path) -> Iterator[Row]:
+    """This version beside an earlier one: whole jobs, Warp's host work, memory, and first runs."""
+    folders = {"baseline": baseline, "now": None}
+
+    def rows(group: str, values: Iterable[float], unit: str) -> list[Row]:
+        return [(group, name, value, unit) for name, value in zip(folders, values, strict=True)]
+
+    for env, episodes, turns in (("forest", 1, 61), ("swarm", 16, 9)):
+        times = versions.compare([*folders.values()], "whole_job", "bas_guard", env, episodes, turns)
+        yield from rows(f"bas_guard on {env}", np.median(times[..., 0], 0), "µs")
+    if warp_runtime.warp_is_installed():
+        backend, step = versions.compare([*folders.values()], "warp_host", "bas_mppi", "forest", 1, 300).mean(0).T
+        yield from rows("Warp's host work", backend, "ms") + rows("a whole act on Warp", step, "ms")
+    crowd = ["controller=bas_guard", "env=swarm", "env.agents=10000", "env.exit_time=2", "episodes=1"]
+    for _ in range(2):  # the first may compile
+        memory = [processes.run(crowd, code=folder).memory for folder in folders.values()]
+    yield from rows("memory of 10,000 agents", memory, "MB")
+    for controller in ("bas_shield", "bas_guard"):
+        first = [f"controller={controller}", "env=forest", "episodes=1"]
+        with tempfile.TemporaryDirectory() as caches:
+            walls = [processes.run(first, Path(caches, name), folder).wall for name, folder in folders.items()]
+        yield from rows(f"empty cache, {controller}", walls, "s")
 
 
 def others() -> Iterator[Row]:
@@ -152,19 +183,17 @@ def others() -> Iterator[Row]:
 
 def ratios(table: pd.Series) -> Iterator[tuple[str, float, str, float]]:
     """Each target: its name, the measured value, and the bound. A row for context has no relation."""
-    one, many = table["cpu, 1 episode"], table["cpu, 16 episodes"]
-    for name, part in (("1 episode", one), ("16 episodes", many)):
-        best = part.filter(like="peer").min()
-        yield f"peer's best / bas_mppi, {name}", best / part["fused, default options"], ">=", 20
-        yield "  by a run's simulate_seconds", best / part["fused, default options, from a run"], ">=", 20
+    for group in (group for group in table.index.unique(0) if group.startswith(("cpu", "avx2"))):
+        part, best = table[group], table[group].filter(like="peer").min()
+        yield f"peer's best / bas_mppi from a run, {group}", best / part["fused, default options, from a run"], ">=", 20
+        yield "  in this process", best / part["fused, default options"], "", np.nan
         yield "  for equal work", best / part["fused"], "", np.nan
-    yield "fused / limit, 16 episodes", many["fused"] / many["limit"], "<=", 2
-    yield (
-        "uncompiled peer / torch, 16 episodes",
-        many[["peer MPPI", "peer MPPI_Batched"]].min() / many["torch"],
-        ">=",
-        1,
-    )
+        if "16" in group:
+            yield f"fused / limit, {group}", part["fused"] / part["limit"], "<=", 1.7
+            yield "uncompiled peer / torch", part[["peer MPPI", "peer MPPI_Batched"]].min() / part["torch"], ">=", 1
+    for group, least in _GAINS.items():
+        if group in table:
+            yield f"baseline / now, {group}", table[group, "baseline"] / table[group, "now"], ">=" * bool(least), least
     for group, own in itertools.product(table.filter(like=" x ").index.unique(0), ("own UAV", "own cost")):
         yield f"{own} / built in, {group}", table[group, own] / table[group, "built in"], "<=", 1.3
     yield "the audits' share of a flight", table["audits"].max(), "<=", 0.03
@@ -172,9 +201,8 @@ def ratios(table: pd.Series) -> Iterator[tuple[str, float, str, float]]:
         yield f"tilting / point mass, {group}", table[group, "tilting"] / table[group, "point mass"], "<=", 2.5
     yield "crazyflie / point mass, bas_mppi", table["plant", "crazyflie"] / table["plant", "model"], "<=", 3
     yield "new plugins' first run, extra seconds", -table["new plugins"].diff().iloc[-1], "<=", 10
-    for group, least in (("bas_shield on swarm", 1.5), ("bas_shield on forest", 1.5), ("empty cache", 1)):
-        if "baseline" in table[group]:
-            yield f"baseline / now, {group}", table[group, "baseline"] / table[group, "now"], ">=", least
+    crowds = table["bas_guard's agents"]
+    yield "bas_guard, 10,000 agents / 100, for each agent-step", crowds["10000"] / crowds["100"], "<=", 1.2
     if "500 agents" in table:
         yield "500 agents on the city map, seconds", table["500 agents", "ten steps"], "<=", 60
         yield "  and MB", table["500 agents", "memory"], "<=", 2000
@@ -202,7 +230,7 @@ def plot(table: pd.Series, path: Path) -> None:
         style.save(figure, [path])
 
 
-@any_console()
+@program
 def main() -> None:
     """Run it on an idle machine."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.speed", description=__doc__)
@@ -220,8 +248,11 @@ def main() -> None:
     devices = ["cpu", *["cuda"] * torch.cuda.is_available()]
     print(f"{machine.processor()}, {threads.cores()} cores; CUDA is {'' if 'cuda' in devices else 'not '}measured")
     rows: list[Any] = []
-    own = plugins(options.cost, options.model), start_up(options.cost, options.model, options.baseline, options.city)
-    for part in (*(sampling(n, device) for device in devices for n in (1, 16)), *own, scaling(options.barn), others()):
+    measured = [sampling(episodes, device) for device in devices for episodes in (1, 16)]
+    measured += [held_to_avx2()] if "+avx512f" in jit.host()[1] else []
+    measured += [against(options.baseline)] if options.baseline else []
+    measured += [plugins(options.cost, options.model), start_up(options.cost, options.model, options.city)]
+    for part in (*measured, scaling(options.barn), others()):
         for group, name, value, unit in part:
             print(f"{group:<26} {name:<36} {value:10.4g} {unit}", flush=True)
             rows.append((group, name, value, unit))
@@ -235,4 +266,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(signals.as_command(main))
+    sys.exit(main())

@@ -22,7 +22,6 @@ _TURN = 0.8  # the share of the turn rate with which a vehicle turns into the wi
 _MOTION = {"drift", "control_matrix", "rate", "saturate", "step"}
 
 
-
 class Law(Protocol):
     """From a state and the wind, the controls. Still air is `ZERO`s. Equal laws share their compiled code."""
 

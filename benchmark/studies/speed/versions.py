@@ -1,8 +1,6 @@
-"""The host's work in a control step on the Warp back end, which no GPU can take over.
+"""Measures of two versions of the package, each in a process of its own, which take short turns.
 
-It is the thread's CPU time on Warp's CPU device, as whole recorded episodes are replayed. As with a GPU, the host
-issues the kernels and does not run them.
-The file also runs as a script under an earlier release, so it names the package in full and uses only what that had.
+The file runs as a script under either version, so it names the package in full and uses only what commit b2e5e5b had.
 """
 
 import contextlib
@@ -13,38 +11,44 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.job import Job
+from safeswarm.benchmark.runner import batches
 from safeswarm.controllers.sampling.backends.warp import WarpBackend
 from safeswarm.envs import Observation, Simulator, Task
 
 _TURN = 10  # steps
 
 
-class HostWork(NamedTuple):
-    """Milliseconds in a control step."""
-
-    backend: float  # transfers and launches
-    step: float  # the controller's whole `act`, with what all back ends share, such as posing the problems
-
-
 def compare(
-    folders: Sequence[Path], controller: str = "bas_mppi", env: str = "forest", episodes: int = 1, turns: int = 300
-) -> list[HostWork]:
-    """The mean for the package `safeswarm` in each folder. Their processes take turns of a few steps."""
-    line = [sys.executable, "-P", __file__, controller, env, str(episodes)]
+    folders: Sequence[Path | None], measure: str, controller: str, env: str, episodes: int, turns: int
+) -> np.ndarray:
+    """A measure's values [turns, folders, values], of the package `safeswarm` in each folder; None is this one."""
+    line = [sys.executable, "-P", __file__, measure, controller, env, str(episodes)]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with contextlib.ExitStack() as stack:
-        workers = [
-            stack.enter_context(subprocess.Popen(line, env=os.environ | {"PYTHONPATH": str(folder.resolve())}, **pipes))
-            for folder in folders
-        ]
-        rounds = [[_take_turn(worker) for worker in workers] for _ in range(turns)]
-    return [HostWork(*means) for means in np.mean(rounds, 0).tolist()]
+        paths = [{"PYTHONPATH": str(folder.resolve())} if folder else {} for folder in folders]
+        workers = [stack.enter_context(subprocess.Popen(line, env=os.environ | path, **pipes)) for path in paths]
+        return np.array([[_take_turn(worker) for worker in workers] for _ in range(1 + turns)])[1:]  # one warms up
+
+
+def whole_job(controller: str, env: str, episodes: int) -> Iterator[list[float]]:
+    """A recorded job's `simulate_seconds`, in microseconds for each step of an agent that still flies."""
+    job = make_job(controller, env, episodes=episodes, record="all", device="cpu")
+    while True:
+        done = list(batches(job, job.episodes))
+        yield [1e6 * sum(batch.seconds for batch in done) / sum(batch.recording["active"].sum() for batch in done)]
+
+
+def warp_host(controller: str, env: str, episodes: int) -> Iterator[list[float]]:
+    """The host's work on the Warp back end, in milliseconds a step: its transfers and launches, and the whole `act`."""
+    steps = _replayed_steps(make_job(controller, env, episodes=episodes, backend="warp", device="cpu"))
+    while True:
+        yield np.mean(list(itertools.islice(steps, _TURN)), 0).tolist()
 
 
 def _take_turn(worker: Any) -> list[float]:
@@ -86,12 +90,13 @@ def _flight(job: Job) -> tuple[Task, list[Observation]]:
     return task, told
 
 
-def _steps(controller: str, env: str, episodes: int) -> Iterator[HostWork]:
-    """Each step's, as a batch is replayed again and again. Those in which sizes change count too."""
+def _replayed_steps(job: Job) -> Iterator[tuple[float, float]]:
+    """The thread's CPU time on Warp's CPU device, as a batch is replayed again and again. As with a GPU, the host
+    issues the kernels and does not run them. Steps in which sizes change count too.
+    """
     from warp._src import context
 
-    job, backend = make_job(controller, env, episodes=episodes, backend="warp", device="cpu"), _Stopwatch()
-    task, told = _flight(job)
+    (task, told), backend = _flight(job), _Stopwatch()
     context.invoke = lambda *_: None
     np.seterr(all="ignore")  # the kernels' results are now any numbers
     for name in ("resident", "solve", "cheapest"):
@@ -101,10 +106,10 @@ def _steps(controller: str, env: str, episodes: int) -> Iterator[HostWork]:
         for obs in told:
             backend.seconds, began = 0.0, time.thread_time()
             job.controller.act(obs)
-            yield HostWork(1e3 * backend.seconds, 1e3 * (time.thread_time() - began))
+            yield 1e3 * backend.seconds, 1e3 * (time.thread_time() - began)
 
 
 if __name__ == "__main__":
-    steps = _steps(sys.argv[1], sys.argv[2], int(sys.argv[3]))
+    values = {"whole_job": whole_job, "warp_host": warp_host}[sys.argv[1]](sys.argv[2], sys.argv[3], int(sys.argv[4]))
     for _ in sys.stdin:
-        print(*np.mean(list(itertools.islice(steps, _TURN)), 0), flush=True)
+        print(*next(values), flush=True)
