@@ -3,13 +3,11 @@
 import collections
 import dataclasses
 import math
-from typing import Annotated
 
 import numpy as np
 import torch
-from pydantic import Field
 
-from ..core.checked import NonNegative, Positive, Record
+from ..core.checked import NonNegative, Positive, Record, Share
 from . import keyed
 from .observation import Observation
 
@@ -27,7 +25,7 @@ class Gust(Record):
 class Radio(Record):
     """The links between neighbours."""
 
-    loss: Annotated[float, Field(ge=0, le=1)] = 0.0  # the share of steps in which a link is down, both ways
+    loss: Share = 0.0  # the share of steps in which a link is down, both ways
     delay: NonNegative = 0.0  # s, the age of all that an agent hears
 
 

@@ -109,14 +109,14 @@ class Task:
         return tuple(limit if limit < np.inf else n for limit, n in zip(self.model.limits, natural, strict=True))
 
     def replace(self, **changes: Any) -> "Task":
-        """A copy with these attributes changed, and with obstacles and bounds of its own, for a filter to pass on."""
+        """A copy with these attributes changed, which shares the others, for a filter to pass on."""
         if unknown := changes.keys() - vars(self).keys():
             raise InputError(f"a task has no {', '.join(sorted(unknown))} to replace; it has {', '.join(vars(self))}")
         task = copy.copy(self)
-        task.rows, task.counts, task.bounds = self.rows.copy(), self.counts.copy(), self.bounds.clone()
         task.guides = None  # they were found for this task
+        if "rows" in changes:
+            task.movers = not geometry.static(changes["rows"]).all()
         vars(task).update(changes)
-        task.movers = not geometry.static(task.rows).all()
         return task
 
     def facts(self) -> dict[str, Any]:

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from ...core.checked import Share
 from ..filters.last_resort import LastResort
-from ..sampling.refined import RefinedPathIntegral, Share
+from ..sampling.refined import RefinedPathIntegral
 
 __all__ = ["BasShield", "LastResort"]
 

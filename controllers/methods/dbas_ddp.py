@@ -14,7 +14,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from ...core.checked import NonNegative, Positive
+from ...core.checked import NonNegative, Positive, Share
 from ...envs import Observation, Task
 from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
@@ -62,7 +62,7 @@ class DBaSDDP(Controller):
     step: Positive = 0.3  # time units in a rollout step
     iterations: Annotated[int, Field(gt=0, le=1000)] = 2  # the most for each control step
     tolerance: NonNegative = 3e-3  # an iteration that gains less than this share of the cost is the last
-    memory: Annotated[float, Field(ge=0, le=1)] = 0.5  # the share of its last plan that an agent keeps in a conflict
+    memory: Share = 0.5  # the share of its last plan that an agent keeps in a conflict
     weight: NonNegative = 100.0
     barrier: Literal["inverse", "log", "tolerant"] = "tolerant"
     width: Positive = 0.5  # length units, of the tolerant barrier; `far` is 8 widths

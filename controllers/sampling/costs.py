@@ -3,13 +3,12 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
-from pydantic import Field
 from torch import Tensor
 
-from ...core.checked import Checked, NonNegative, Number, Positive
+from ...core.checked import Checked, NonNegative, Number, Positive, Share
 from ...core.errors import InputError
 from .barriers import LARGEST, Barrier, inverse_barrier_rate
 from .problem import H_FAR, Settings
@@ -139,7 +138,7 @@ class DiscreteCBF(Cost):
     """q = weight·max(α·hₖ − hₖ₊₁, 0) on the nearest constraint: h may shrink only to a share α in one rollout step."""
 
     weight: NonNegative = 100.0
-    alpha: Annotated[float, Field(ge=0, le=1)] = 0.7
+    alpha: Share = 0.7
 
     def running(self, step: Step) -> Tensor:
         return (self.alpha * step.h_before - step.h).clamp(min=0) * self.weight

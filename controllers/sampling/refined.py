@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 from torch import Tensor
 
+from ...core.checked import Share
 from ...core.compiling import compiled
 from ...core.vectors import dot, point
 from ...envs import Observation, Task
@@ -23,9 +23,6 @@ _RANGE = 12.0  # between the widest and the narrowest noise of the second round
 _HOLDING = 0.02  # the share of its goal weight that an agent keeps while it holds back
 _SQUEEZING = 0.03  # the share of its barrier weight that an agent keeps when its only way is too tight for it
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
-
-
-Share = Annotated[float, Field(ge=0, le=1)]
 
 
 @dataclass(kw_only=True)

@@ -9,13 +9,12 @@ import math
 import os
 import warnings
 from pathlib import Path, PureWindowsPath
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import Field
 
 from ...core import file_kinds
-from ...core.checked import Number, Positive, check
+from ...core.checked import Number, Positive, Share, check
 from ...core.errors import InputError
 from ...core.text import read_bytes, read_yaml
 from . import grid
@@ -26,8 +25,6 @@ _REQUIRED = ("image", "resolution", "origin", "negate", "occupied_thresh", "free
 _FORMATS = ("PPM", "PNG", "BMP", "JPEG", "TIFF", "GIF")
 _LUMA = np.array([299, 587, 114], np.int32)  # thousandths of red, green and blue (Rec. 601)
 _UNKNOWN_GREY = 205  # what map_saver paints unknown cells with
-
-Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Map(NamedTuple):

@@ -12,7 +12,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from ....core.checked import NonNegative, Positive
+from ....core.checked import NonNegative, Positive, Share
 from ....core.compiling import compiled
 from ....core.vectors import point
 from ....envs import Model, Observation, Task
@@ -34,8 +34,6 @@ log = logging.getLogger("safeswarm")
 _GENTLE = 0.5  # the share of its limits that a controller is told of on another plant, which follows reversals badly
 _NEAR = 3.0  # time units of travel within which a moving obstacle is near
 _ABSURD = 1e30  # a control of this size is as good as infinite
-
-Share = Annotated[float, Field(ge=0, le=1)]
 
 
 @dataclass(kw_only=True)
@@ -97,7 +95,12 @@ class Guard(Filter):
         model = dataclasses.replace(model, radius=model.radius + self.padding * tube)
         if not task.flies_model and model.control_limit:
             model = dataclasses.replace(model, control_limit=tuple(_GENTLE * u for u in model.limits))
-        return task.replace(model=model, tube=(1 - self.padding) * tube, delay=self._history.delay * task.dt)
+        own = {
+            "rows": task.rows.copy(),
+            "counts": task.counts.copy(),
+            "bounds": task.bounds.clone(),
+        }  # it may write there
+        return task.replace(model=model, tube=(1 - self.padding) * tube, delay=self._history.delay * task.dt, **own)
 
     def observation_for_nominal(self, obs: Observation) -> Observation:
         """A copy, as a controller may write into what it is shown."""

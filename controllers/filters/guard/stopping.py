@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,7 +22,7 @@ _TURN = 0.8  # the share of the turn rate with which a vehicle turns into the wi
 _MOTION = {"drift", "control_matrix", "rate", "saturate", "step"}
 
 
-class Law(Protocol):
+class Law(Hashable, Protocol):
     """From a state and the wind, the controls. Still air is `ZERO`s. Equal laws share their compiled code."""
 
     def __call__(self, x: list[Node], wind: list[Node]) -> list[Node]: ...
