@@ -60,7 +60,7 @@ class Task:
         self.flies_model = type(first.plant) is ModelPlant
         #: m, the room beyond the body that a filter in front of this controller insists on
         self.tube = 0.0
-        #: The ways to the goals, if a filter in front of this controller has found them and shares them.
+        #: The ways to the goals, if a filter in front of this controller shares them: see `Guides.of`.
         self.guides: Any = None
         #: [E]
         self.episode = torch.tensor(list(episodes))
@@ -113,7 +113,6 @@ class Task:
         if unknown := changes.keys() - vars(self).keys():
             raise InputError(f"a task has no {', '.join(sorted(unknown))} to replace; it has {', '.join(vars(self))}")
         task = copy.copy(self)
-        task.guides = None  # they were found for this task
         if "rows" in changes:
             task.movers = not geometry.static(changes["rows"]).all()
         vars(task).update(changes)

@@ -43,7 +43,7 @@ class JointPlan(Filter):
         return super().place(model, device, backend)
 
     def reset(self, task: Task) -> None:
-        self._guides = task.guides or Guides(task, True)
+        self._guides = Guides.of(task, True)
         super().reset(task)
         self._lay_lattice(task)
         patience, size = max(self.patience * task.units.time / self._tick, 3.0), task.keys.size

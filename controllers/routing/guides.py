@@ -106,6 +106,13 @@ class Guides:
         self._first = self.index.copy()
         goals = in_space(task.goal.numpy())
         self._in_space = goals.reshape(-1, 3), np.repeat(goals[:, 0], agents, 0)
+        self._made_for = _what_matters(task)
+
+    @classmethod
+    def of(cls, task: Task, enabled: bool) -> "Guides":
+        """Those that a filter shares through the task, unless it has been changed since; or else new ones."""
+        shared = enabled and task.guides is not None and task.guides._made_for == _what_matters(task)
+        return task.guides if shared else cls(task, enabled)
 
     @staticmethod
     def bytes_per_agent(task: Task, enabled: bool) -> float:
@@ -204,6 +211,12 @@ def _march_each(geodesics: Geodesics, goals: np.ndarray, stride: int) -> np.ndar
         for _ in pending:  # after Ctrl-C the other threads stop too
             pass
     return out
+
+
+def _what_matters(task: Task) -> list[object]:
+    """All of a task that its guides depend on."""
+    arrays = task.rows, task.counts, task.goal.numpy(), task.start.numpy(), task.bounds.numpy()
+    return [task.model.radius, task.tube, task.units, *(array.tobytes() for array in arrays)]
 
 
 def preferred_clearance(task: Task) -> float:

@@ -91,7 +91,7 @@ class PathIntegral(Controller):
             self.place(task.model, self.device, "auto")
         if not self._placed:  # a subclass's `place` has not called ours
             PathIntegral.place(self, task.model, self.device, "torch")
-        self.guides: Guides = task.guides if self.guide and task.guides else Guides(task, self.guide)
+        self.guides = Guides.of(task, self.guide)
         self.subsystems = Subsystems(task, self.guides, self.margin * task.units.length, self.offsets)
         self._listener, self._sent = Listener(task), dict[int, tuple[np.ndarray, np.ndarray, float]]()
         self._make_backend(0)

@@ -169,8 +169,10 @@ def _is_array(value: Any) -> bool:
 
 def _contents(array: Any) -> Any:
     """`.data` and NumPy write to a tensor without a new version, so only a GPU's is taken on trust."""
+    if isinstance(array, np.ndarray):
+        return np.asarray(array).tobytes(), np.ma.getmask(array).tobytes()
     if not isinstance(array, Tensor):
-        return array.tobytes() if isinstance(array, np.ndarray) else bytes(array)
+        return bytes(array)
     if array.is_cpu and array.layout is torch.strided and array.dtype is not torch.bfloat16:
         return array.numpy(force=True).tobytes()
     return 0 if array.is_inference() else array._version

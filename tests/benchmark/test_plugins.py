@@ -69,7 +69,7 @@ def test_the_tutorial(cli):
     assert "pass their neighbours on the right" in said
     assert "torch back end" not in said
     configs = [yaml.safe_load(path.read_text()) for path in Path("runs").rglob("config.yaml")]
-    assert sorted(c["controller"]["name"] for c in configs) == ["bas_mppi", "learned", "seek", "swirl", "swirl"]
+    assert sorted(c["controller"]["name"] for c in configs) == [*["bas_mppi"] * 2, "learned", "seek", "swirl", "swirl"]
     assert {c["controller"].get("push") for c in configs} == {None, 2, 4}
     assert run("swirl", "swap", episodes=2).success.all()
 

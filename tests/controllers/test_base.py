@@ -10,9 +10,10 @@ import pytest
 import torch
 
 from safeswarm.benchmark.episodes import fly
-from safeswarm.controllers import Controller, Filter
+from safeswarm.controllers import Controller, Filter, PathIntegral
 from safeswarm.controllers.filters.compensation import DelayPredictor, WindOffset
 from safeswarm.controllers.filters.guard import Guard
+from safeswarm.controllers.filters.joint_plan import JointPlan
 from safeswarm.envs import Env, InputError, Simulator
 
 BODY = {"type": "point_mass", "radius": 0.3, "speed_limit": 2, "control_limit": 2}
@@ -84,6 +85,20 @@ def test_a_filter_changes_what_is_told_and_keeps_its_own_view():
     fly(outer.wrap(inner), wall(exit_time=0.1), 0, [0])
     assert (outer.task.goal.tolist(), inner.task.goal.tolist()) == ([[[50, 0]]], [[[51, 1]]])
     assert (outer.saw, inner.shown) == ([0] * 4, [[1] * 4])
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_the_joint_plan_shares_its_guides_only_for_the_task_that_they_are_of(shift):
+    class Aside(PathIntegral):
+        def reset(self, task):
+            task.goal += shift
+            super().reset(task)
+
+    controller = JointPlan().wrap(inner := Aside(guide=True))
+    inner.place(wall().template.model, torch.device("cpu"), "torch")
+    controller.reset(Simulator(wall(), 0, [0]).task())
+    assert (inner.guides is inner.task.guides) == (not shift)
+    assert inner.guides.origin.tolist() == [[[50 + shift, shift]]]
 
 
 def test_a_task_refuses_to_replace_what_it_does_not_have():

@@ -74,9 +74,8 @@ def sampling(episodes: int, device: str) -> Iterator[Row]:
 
 def held_to_avx2() -> Iterator[Row]:
     """`sampling` again, in a process in which our kernels and torch may use no wider vectors than AVX2's."""
-    program = (
-        f"import json, {__package__}.__main__ as m; print(json.dumps([*m.sampling(1, 'cpu'), *m.sampling(16, 'cpu')]))"
-    )
+    program = f"import json; from {__package__}.__main__ import sampling;"
+    program += "print(json.dumps([*sampling(1, 'cpu'), *sampling(16, 'cpu')]))"
     done = subprocess.run([sys.executable, "-c", program], env=os.environ | _AVX2, stdout=subprocess.PIPE, check=True)
     for group, *rest in json.loads(done.stdout.splitlines()[-1]):
         yield group.replace("cpu", "avx2"), *rest

@@ -39,6 +39,10 @@ class Coverage(NamedTuple):
         reasons = filter(None, [everywhere, "obstacles move" * task.movers])
         return cls(agents, settling if task.wind_bound else 0, "; ".join(reasons))
 
+    def at(self, step: int, who: np.ndarray) -> np.ndarray:
+        """bool [B], whether it holds for these agents in this step."""
+        return self.agents[who] if step >= self.first_step else np.zeros(len(who), bool)
+
 
 def _outside_the_theorem(task: Task) -> str:
     agents = task.goal.shape[1]

@@ -23,11 +23,20 @@ class Commitments:
         self._reference, self._wind = np.zeros((agents, planner.ages, states)), np.zeros((agents, dim))
         self._lead = np.zeros(agents)  # m by which the odometer is ahead of the reference's
 
-    def commit(self, who: np.ndarray, start: Start, controls: np.ndarray, certified: np.ndarray | bool) -> None:
-        """Take the backups that follow controls [B, P]."""
+    def commit(
+        self, who: np.ndarray, start: Start, controls: np.ndarray, certified: np.ndarray, but: np.ndarray
+    ) -> None:
+        """All `but` [B] some take the backups that follow controls [B, P], which are `certified` [B] or not."""
+        if np.count_nonzero(but):
+            some = (~but).nonzero()[0]
+            who, start, controls, certified = who[some], start.of(some), controls[some], certified[some]
         states, tubes, _ = self._planner.fly(start, controls[:, None])
         self._reference[who], self.tubes[who], self._wind[who] = states[:, 0], tubes[:, 0], start.wind
         self.age[who], self._lead[who], self.certified[who] = 0, 0.0, certified
+
+    def may_hold(self, who: np.ndarray, patience: float) -> np.ndarray:
+        """bool [B]: who has a certified backup, and has not rested at its end for `patience` steps."""
+        return self.certified[who] & (self.age[who] < self._planner.ages + patience)
 
     def advance(self, who: np.ndarray, state: np.ndarray) -> np.ndarray:
         """A step has passed. Returns bool [B]: who is seen outside a certified tube, and has lost it."""

@@ -90,16 +90,14 @@ class Guard(Filter):
         super().reset(task)
 
     def task_for_nominal(self, task: Task) -> Task:
-        """The controller is told of the tube, so that it plans for what the guard will allow."""
+        """The controller is told of the tube, so that it plans for what the guard will allow. It gets obstacles and
+        bounds of its own, as it may write into them.
+        """
         model, tube = task.model, float(self._planner.radius[-1])
         model = dataclasses.replace(model, radius=model.radius + self.padding * tube)
         if not task.flies_model and model.control_limit:
             model = dataclasses.replace(model, control_limit=tuple(_GENTLE * u for u in model.limits))
-        own = {
-            "rows": task.rows.copy(),
-            "counts": task.counts.copy(),
-            "bounds": task.bounds.clone(),
-        }  # it may write there
+        own = {"rows": task.rows.copy(), "counts": task.counts.copy(), "bounds": task.bounds.clone()}
         return task.replace(model=model, tube=(1 - self.padding) * tube, delay=self._history.delay * task.dt, **own)
 
     def observation_for_nominal(self, obs: Observation) -> Observation:
@@ -141,33 +139,30 @@ class Guard(Filter):
         self, obs: Observation, who: np.ndarray, asked: np.ndarray, misled: np.ndarray
     ) -> tuple[np.ndarray, Verdict]:
         """The rule: commit to a new backup if one fits, and otherwise hold the old one. Returns controls [B, P]."""
-        held, left_tube = self._held, self._observe(obs, who)
+        left_tube = self._observe(obs, who)
         situation = self._situation(obs, who)
         nominal, nonfinite = self._nominal(asked, situation.start)
-        may_hold = held.certified[who] & (held.age[who] < self._planner.ages + self.patience / self.task.dt)
+        may_hold = self._held.may_hold(who, self.patience / self.task.dt)
         chosen, fits = self._search(who, situation, nominal, self._may_change(situation), may_hold)
 
-        holds = may_hold & (nonfinite | ~fits)
-        covered = situation.start.capped & (obs.step >= self._coverage.first_step)
+        holds, covered = may_hold & (nonfinite | ~fits), self._coverage.at(obs.step, who)
         lapses = left_tube | ~(fits | holds)
-        if np.count_nonzero(holds):
-            some, others = holds.nonzero()[0], (~holds).nonzero()[0]
+        if len(some := holds.nonzero()[0]):
             chosen[some], failed = self._hold(who[some], situation.cells.of(some))
             lapses[some] |= failed
-            held.commit(who[others], situation.start.of(others), chosen[others], (fits & covered)[others])
-        else:
-            held.commit(who, situation.start, chosen, fits & covered)
-        doubted = self._outside.doubted(who, misled, holds)
-        return chosen, Verdict((chosen != nominal).any(1) | nonfinite, holds, lapses, ~covered | doubted, nonfinite)
+        self._held.commit(who, situation.start, chosen, certified=fits & covered, but=holds)
+
+        changed, doubted = (chosen != nominal).any(1) | nonfinite, self._outside.doubted(who, misled, holds)
+        return chosen, Verdict(changed, holds, lapses, ~covered | doubted, nonfinite)
 
     def _observe(self, obs: Observation, who: np.ndarray) -> np.ndarray:
         """Learn from the last step. Returns bool [B]: who has left a certified tube."""
         history, wind = self._history, self._wind
         history.before, history.state = history.state, obs.arrays.state.reshape(len(wind.velocity), -1).copy()
         if not len(history.before):  # the first tubes, which the neighbours need, only brake
-            start = self._start(who)
-            self._held.commit(who, start, self._planner.backup.brake(start.states[:, -1].copy(), start.wind), False)
-            return np.zeros(len(who), bool)
+            start, nobody = self._start(who), np.zeros(len(who), bool)
+            self._held.commit(who, start, self._planner.brake(start), certified=nobody, but=nobody)
+            return nobody
         if self.task.wind_bound:
             surprise = history.state - self._planner.step(history.before, history.controls[0], wind.velocity)
             wind.update(obs.step, who, surprise[who, : self.task.model.dim])
@@ -188,8 +183,7 @@ class Guard(Filter):
         nominal = self._search.within_limits(asked)
         nonfinite = _nonfinite(asked, nominal)
         if np.count_nonzero(nonfinite):
-            brake = self._planner.backup.brake(start.states[:, -1].copy(), start.wind)
-            nominal[nonfinite] = self._search.within_limits(brake[nonfinite])
+            nominal[nonfinite] = self._search.within_limits(self._planner.brake(start)[nonfinite])
         return nominal, nonfinite
 
     def _may_change(self, situation: Situation) -> np.ndarray:

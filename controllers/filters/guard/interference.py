@@ -53,7 +53,9 @@ class Interference:
         if self._returned is None:
             return None
         who, returned, entry = self._returned
-        given = entry.controls if entry else None if self._logbook or reported is None else reported.numpy()
+        given = entry.controls if entry else None
+        if self._logbook is None and reported is not None:
+            given = reported.numpy()
         if given is None:
             return None
         self._returned = None

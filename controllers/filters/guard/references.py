@@ -75,6 +75,10 @@ class Planner:
             states.append(self.step(states[-1], u, wind))
         return np.concatenate(states, 1).reshape(len(x), len(states), x.shape[1])
 
+    def brake(self, start: Start) -> np.ndarray:
+        """The backup's own controls [B, P], once those on their way have taken effect."""
+        return self.backup.brake(start.states[:, -1].copy(), start.wind)
+
     def fly(self, start: Start, controls: np.ndarray) -> References:
         """The backups that follow a start and then each of the controls [B, C, P]."""
         states = np.empty((*controls.shape[:2], self.ages, start.states.shape[2]))
@@ -92,7 +96,7 @@ class Planner:
         known, trials = start.states.shape[1], controls.shape[1]
         states[:, :, :known] = start.states[:, None]
         flat, wind = states.reshape(-1, *states.shape[2:]), start.wind.repeat(trials, 0)
-        x, u = flat[:, known - 1].copy(), controls.reshape(len(flat), -1)
+        x, u = flat[:, known - 1].copy(), controls.reshape(-1, controls.shape[2])
         for age in range(known, self.ages):
             flat[:, age] = x = self.step(x, u, wind)
             if age > known and np.array_equal(x, flat[:, age - 1]):

@@ -83,7 +83,7 @@ class Search:
 
     def _coarse_trials(self, start: Start, wanted: np.ndarray) -> np.ndarray:
         """The backup's own control, the wanted one, that with one channel at 0 or far out, and the grid."""
-        brake = self._planner.backup.brake(start.states[:, -1].copy(), start.wind)
+        brake = self._planner.brake(start)
         far = np.minimum(np.maximum(self._scale, np.maximum(abs(wanted), abs(brake))), self._limits)
         channels = np.eye(wanted.shape[1], dtype=bool)
         single = [np.where(channel, level * far, wanted) for channel in channels for level in (0.0, -1.0, 1.0)]

@@ -24,7 +24,8 @@ from ..traced_costs import NEIGHBOURS, OTHER, STANDING, TracedCosts
 COST, FLYING, NEAREST, LEAST, CARRIED = range(5)
 #: What one pass over the samples leaves for the next, by index. A cell's fractions take D places, and later so does
 #: twice a step's move. Folds take the rest.
-_DISTANCE, _TO_UNLISTED, _NODE, _OUTSIDE, _SLACK, _LENGTH, _INVERSE, _FRACTIONS, _FOLDS, SPARE = *range(8), 10, 16
+_DISTANCE, _TO_UNLISTED, _NODE, _OUTSIDE, _SLACK, _LENGTH, _INVERSE, _H_BEFORE, _FRACTIONS = range(9)
+_FOLDS, SPARE = 11, 17
 _TWICE = _FRACTIONS
 
 
@@ -40,8 +41,8 @@ class Inputs(NamedTuple):
     precise: Any = None  # the settings in float64
 
     @classmethod
-    def declare(cls, f: Any, model: Model, swept: bool | None = None) -> "Inputs":
-        """Make them a function's next arguments, in the order of `flatten`. The code may be for one `swept` only."""
+    def declare(cls, f: Any, model: Model) -> "Inputs":
+        """Make them a function's next arguments, in the order of `flatten`."""
         dim, size, controls, any_ = model.dim, model.state_size, model.control_size, None
         real, whole = (functools.partial(f.argument, dtype) for dtype in ("float32", "int64"))
         numbers = f.argument("float64", len(Settings._fields))
@@ -79,8 +80,6 @@ class Inputs(NamedTuple):
         settings = Settings(
             *(read[kind](x) for kind, x in zip(Settings.__annotations__.values(), numbers, strict=True))
         )
-        if swept is not None:
-            settings = settings._replace(swept=f.convert(swept, "bool", False))
         return cls(settings, table, problem, *rest, Settings(*numbers))
 
     def flatten(self) -> tuple[Any, ...]:
@@ -224,7 +223,8 @@ class StepCost:
             ends = (between(end, self.goal) for end in (sample.was, sample.state[: self.dim]))
             self._land(sample, _segment(sample).sweep(*ends))
         with f.when(last), samples() as sample:
-            _add(sample.carried, self.costs.terminal(f, *self._arguments(k, sample)), 1.0)
+            h_before = sample.spare[_H_BEFORE].where(swept, sample.carried[LEAST])
+            _add(sample.carried, self.costs.terminal(f, *self._arguments(k, sample, h_before)), 1.0)
 
     def _land(self, sample: Sample, to_goal: Value) -> None:
         """A sample flies no more if this squared distance is within its goal. A choice would be a slow masked store."""
@@ -242,9 +242,10 @@ class StepCost:
                 self._loops[name](k, samples, functools.partial(self._fold_item, k, over_it))
         with samples() as sample:
             folded = {node: sample.spare[place] for node, place in places.items()}
-            values = costs.running(f, k <= settings.swept.to("int64"), *self._arguments(k, sample), folded)
+            first, h_before = k <= settings.swept.to("int64"), sample.carried[LEAST]
+            values = costs.running(f, first, *self._arguments(k, sample, h_before), folded)
             if "h_before" in costs.reads:
-                sample.carried[LEAST] = values.pop()
+                sample.spare[_H_BEFORE], sample.carried[LEAST] = h_before, values.pop()
             with f.when(~(settings.swept & k.eq(0))):
                 _add(sample.carried, [self.weights[3], *values], settings.dt / settings.time_unit)
 
@@ -259,7 +260,7 @@ class StepCost:
         settings = {f"settings:{name}": value for name, value in self.inputs.precise._asdict().items()}
         return reader(inputs | settings | {"initial": k.eq(0)} | more)
 
-    def _arguments(self, k: Value, sample: Sample) -> tuple[Reader, dict[str, Loop], "_Memory", bool]:
+    def _arguments(self, k: Value, sample: Sample, h_before: Value) -> tuple[Reader, dict[str, Loop], "_Memory", bool]:
         """What `TracedCosts` needs to write a whole graph within one pass."""
 
         def within_pass(loop: Callable[[Value, Samples, Body], None]) -> Loop:
@@ -267,7 +268,7 @@ class StepCost:
 
         straight = between(sample.state[: self.dim], self.goal).sqrt
         distance = self.f.choose(self.guide >= 0, lambda: sample.spare[_DISTANCE], straight)
-        read = self._reader(k, sample, goal_distance=distance, h_before=sample.carried[LEAST])
+        read = self._reader(k, sample, goal_distance=distance, h_before=h_before)
         return read, {name: within_pass(loop) for name, loop in self._loops.items()}, _Memory(sample.carried), self.wide
 
     def _read_fields(self, k: Value, samples: Samples) -> None:
@@ -309,12 +310,17 @@ class StepCost:
             inside = cell.interpolate(corners)
             sample.spare[_DISTANCE] = f.choose(leaves, lambda: cell.to_goal(corners), lambda: inside)
 
-    def _either_shape(self, half: Point) -> Iterator[Point | None]:
-        """Writes what follows twice: for a sphere, which has no `half` extents, and for a box."""
-        with self.f.when(half[0].eq(0)):
-            yield None
-        with self.f.when(~half[0].eq(0)):
-            yield half
+    def _either(self, condition: Value) -> Iterator[bool]:
+        """Writes a loop's body for each truth value of a condition, so that the passes in it have no branch."""
+        for holds in (True, False):
+            with self.f.when(condition if holds else ~condition):
+                yield holds
+
+    def _cases(self, half: Point) -> Iterator[tuple[bool, Point | None]]:
+        """The same for whether steps are swept, and for a box or a sphere, which has no `half` extents."""
+        for swept in self._either(self.settings.swept):
+            for sphere in self._either(half[0].eq(0)):
+                yield swept, None if sphere else half
 
     def _h(self, distance: Value, reach: Value) -> Value:
         return distance * self.scale - reach * self.scale
@@ -325,40 +331,42 @@ class StepCost:
             row = list(self.table.rows[self.layout, o])
             center, extents, reach = row[:dim], row[dim : 2 * dim], _square(row[-1] + self.settings.reach)
             facts = {"real": 1.0, "anchors": [self.problem.anchors[self.b, which, o] for which in range(2)], "index": o}
-            for half in self._either_shape(extents):
+            for swept, half in self._cases(extents):
                 with samples() as sample:
-                    was, now = sample.was, sample.state[:dim]
+                    was, now, segment = sample.was, sample.state[:dim], _segment(sample)
                     first, last = (to_box(point, center, half) for point in (was, now))
                     start, rate = at_start(self.settings, first, last, between(now, was), reach)
-                    segment, twice = _segment(sample), [sample.spare[_TWICE + a] for a in range(dim)]
+                    twice = [sample.spare[_TWICE + a] for a in range(dim)]
                     along = segment.sweep(first, last) if half else segment.past(was, twice, center)
-                    h = self._h(along.where(self.settings.swept, last), reach)
+                    h = self._h(along if swept else last, reach)
                     body(sample, reader({"h": h, "h_start": start, "h_rate": rate, **facts}))
 
     def _other(self, k: Value, samples: Samples, body: Body) -> None:
-        f, dim, swept, reach = self.f, self.dim, self.settings.swept, _square(self.settings.reach)
+        f, dim, reach = self.f, self.dim, _square(self.settings.reach)
 
         def give(sample: Sample, distance: Value, reach: Value) -> None:
             body(sample, reader({"h": self._h(distance, reach), "real": 1.0}))
 
-        def past(sample: Sample, start: Point, end: Point, half: Point | None) -> Value:
+        def past(sample: Sample, swept: bool, start: Point, end: Point, half: Point | None) -> Value:
             now = sample.state[:dim]
-            return passing(sample.was, now, start, end, half).where(swept, to_box(now, end, half))
+            return passing(sample.was, now, start, end, half) if swept else to_box(now, end, half)
 
         def give_mover(mover: Mover) -> None:
-            for half in self._either_shape(mover.half):
+            for swept, half in self._cases(mover.half):
                 with samples() as sample:
-                    give(sample, past(sample, mover.start, mover.end, half), mover.reach)
+                    give(sample, past(sample, swept, mover.start, mover.end, half), mover.reach)
 
         with f.when(self.nearest >= 0), samples() as sample:
             give(sample, sample.spare[_TO_UNLISTED], reach)
         with f.when(self.near_walls()), samples() as sample:
             last = to_walls(sample.state[:dim], *self.walls)
-            give(sample, to_walls(sample.was, *self.walls).minimum(last).where(swept, last), reach)
+            give(sample, to_walls(sample.was, *self.walls).minimum(last).where(self.settings.swept, last), reach)
         self.each_mover(k, give_mover)
-        with self.each_sampled(k) as j, samples() as sample:
-            start, end = sample.sampled(j, (k - 1).maximum(0)), sample.sampled(j, k)
-            give(sample, past(sample, start, end, None), _square(self.problem.apart[self.b, j]))
+        with self.each_sampled(k) as j:
+            for swept in self._either(self.settings.swept):
+                with samples() as sample:
+                    start, end = sample.sampled(j, (k - 1).maximum(0)), sample.sampled(j, k)
+                    give(sample, past(sample, swept, start, end, None), _square(self.problem.apart[self.b, j]))
 
     def _neighbours(self, k: Value, samples: Samples, body: Body) -> None:
         problem, b = self.problem, self.b
@@ -366,11 +374,10 @@ class StepCost:
             member = problem.members[b, j]
             row = member.where(member >= 0, problem.goals.shape[0] - 1)  # as an index of -1 reads in torch
             facts = {"goal": list(problem.goals[row]), "real": member >= 0, "cohesion": problem.cohesion[b, j]}
-            with self.f.when(problem.sampled[b, j] >= 0), samples() as sample:
-                body(sample, reader({"position": sample.sampled(j, k), **facts}))
-            with self.f.when(problem.sampled[b, j] < 0), samples() as sample:
-                position = [self.f.convert(x, self.f.real, self.wide) for x in problem.paths[row, k]]
-                body(sample, reader({"position": position, **facts}))
+            for sampled in self._either(problem.sampled[b, j] >= 0):
+                with samples() as sample:
+                    position = sample.sampled(j, k) if sampled else list(problem.paths[row, k])
+                    body(sample, reader({"position": position, **facts}))
 
 
 def _segment(sample: Sample) -> Segment:

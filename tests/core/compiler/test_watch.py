@@ -75,6 +75,7 @@ PLACES = {
     "a default": held(lambda gains=[1.0]: gains, lambda f: f().append(2.0)),
     "a large array": held(np.zeros(50_000), lambda a: a.put(31_000, 1)),
     "an array of objects": held(np.array([Slotted()]), lambda a: setattr(a[0], "gain", 2.0)),
+    "a mask": held([np.ma.array([0.0], mask=[False]), np.ma.masked], lambda a: a[0].mask.fill(True)),
     "a buffer": held(array.array("d", [1.0, 2.0]), array.array.reverse),
     "a tensor's data": held(torch.zeros(50_000), lambda t: t.data.add_(1)),
     "a new tensor": held(torch.zeros(3), lambda t: setattr(t, "data", torch.ones(3))),

@@ -24,8 +24,8 @@ _NO_VALUES = np.zeros((0, 0), np.float32)
 _A_PLAN = 16  # samples, that take as long as vetting one plan
 _WORTH_A_THREAD = 30_000  # sample-steps
 
-#: Makes a kernel from a model, its costs, and whether steps are swept.
-Kind = Callable[[Dynamics, TracedCosts, bool], Compiled]
+#: Makes a kernel from a model and its costs.
+Kind = Callable[[Dynamics, TracedCosts], Compiled]
 
 
 class FusedBackend:
@@ -84,19 +84,11 @@ class FusedBackend:
         """Call a kernel with its `own` arguments, on as many threads as so many samples of each problem are worth."""
         count, neighbours = problem.members.shape
         team = min(threads.limit, 1 + count * samples * settings.horizon // _WORTH_A_THREAD)
-        key = (
-            kind,
-            settings.swept,
-            team,
-            problem.sigma.size,
-            settings.horizon,
-            neighbours,
-            _any_sampled(problem.sampled),
-        )
+        key = kind, team, problem.sigma.size, settings.horizon, neighbours, _any_sampled(problem.sampled)
         if key not in self._bound:
             costs = self._costs.for_scene(self._task, self.table, neighbours)
-            rooms = [self._room(*key[3:]) for _ in range(team)]
-            self._bound[key] = _compiled(kind, self.dynamics, costs, settings.swept), rooms
+            rooms = [self._room(*key[2:]) for _ in range(team)]
+            self._bound[key] = _compiled(kind, self.dynamics, costs), rooms
         kernel, rooms = self._bound[key]
         shared = kernel.parameters, *self._packed(kernel, settings, problem), np.zeros(1, np.int64), *own
         side_by_side(kernel, [shared + room for room in rooms])
@@ -124,8 +116,8 @@ class FusedBackend:
 
 
 @functools.lru_cache(128)
-def _compiled(kind: Kind, dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
-    return kind(dynamics, costs, swept)
+def _compiled(kind: Kind, dynamics: Dynamics, costs: TracedCosts) -> Compiled:
+    return kind(dynamics, costs)
 
 
 _follow = functools.lru_cache(64)(follow_kernel)

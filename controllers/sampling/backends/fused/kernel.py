@@ -35,7 +35,7 @@ def two_registers() -> int:
     return 32 if "+avx512f" in jit.host()[1] else 16
 
 
-def sampling_kernel(dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
+def sampling_kernel(dynamics: Dynamics, costs: TracedCosts) -> Compiled:
     """Draws, rolls out and weighs. Threads call it side by side, and each takes blocks until none is left.
 
     It takes `Inputs.flatten()`, then `counter`, its own arguments, and the thread's scratch:
@@ -44,15 +44,15 @@ def sampling_kernel(dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Comp
         values [B, S]: it writes S̃, unless this is empty.
         noise [K·P + 1, ROW], paths [J or 0, H + 1, D, ROW], movers [C, 3D + 1], slots [2, J]: the scratch.
     """
-    return _Sampling(Function("float32", WIDTH), dynamics, costs, swept).compile("the kernel")
+    return _Sampling(Function("float32", WIDTH), dynamics, costs).compile("the kernel")
 
 
-def vetting_kernel(dynamics: Dynamics, costs: TracedCosts, swept: bool) -> Compiled:
+def vetting_kernel(dynamics: Dynamics, costs: TracedCosts) -> Compiled:
     """Rolls out given plans without noise, among neighbours that keep to their `paths`. It is called in the same way.
 
     Its own arguments are the plans [S, B, K, P], and the cheapest of them [B, K, P], which it writes.
     """
-    return _Vetting(Function("float32", _FEW), dynamics, costs, swept).compile("the vetting of plans")
+    return _Vetting(Function("float32", _FEW), dynamics, costs).compile("the vetting of plans")
 
 
 def follow_kernel(dynamics: Dynamics) -> Compiled:
@@ -104,12 +104,10 @@ class _Rollout:
 
     count: Value
 
-    def __init__(
-        self, f: Function, dynamics: Dynamics, costs: TracedCosts, swept: bool, *own: tuple[None, ...]
-    ) -> None:
+    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts, *own: tuple[None, ...]) -> None:
         model, self.f, self.dynamics, self.costs = dynamics.model, f, dynamics, costs
         self.dim, self.controls = model.dim, model.control_size
-        self.inputs = Inputs.declare(f, model, swept)
+        self.inputs = Inputs.declare(f, model)
         self.settings, self.problem = self.inputs.settings, self.inputs.problem
         real, whole = (functools.partial(f.argument, dtype) for dtype in ("float32", "int64"))
         self.counter, self.own = whole(1), [real(*shape) for shape in own]
@@ -210,8 +208,8 @@ class _NoneSampled:
 
 
 class _Vetting(_Rollout):
-    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts, swept: bool) -> None:
-        super().__init__(f, dynamics, costs, swept, (None,) * 4, (None,) * 3)
+    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts) -> None:
+        super().__init__(f, dynamics, costs, (None,) * 4, (None,) * 3)
 
     def _write(self) -> None:
         f, (plans, cheapest) = self.f, self.own
@@ -239,8 +237,8 @@ class _Vetting(_Rollout):
 
 
 class _Sampling(_Rollout):
-    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts, swept: bool) -> None:
-        super().__init__(f, dynamics, costs, swept, (None,) * 3, (None,) * 2)
+    def __init__(self, f: Function, dynamics: Dynamics, costs: TracedCosts) -> None:
+        super().__init__(f, dynamics, costs, (None,) * 3, (None,) * 2)
 
     def _write(self) -> None:
         f, (sums, values), blocks = self.f, self.own, self.own[0].shape[1]
