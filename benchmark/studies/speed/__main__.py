@@ -55,6 +55,8 @@ def sampling(episodes: int, device: str) -> Iterator[Row]:
         contenders["fused, default options, from a run", 0] = lambda: (
             processes.run(keys).per_agent_step * scale * 3 * episodes
         )
+        solve = functools.partial(work.controller.backend.solve, work.settings, work.problem)
+        contenders["fused, the kernel alone", 0] = measures.timed(solve, scale)
         for width in (16, 32):
             contenders["limit", width] = measures.timed(functools.partial(work.bare, noise, width), scale)
     # Five steps are enough of the slower back end.
@@ -191,6 +193,7 @@ def ratios(table: pd.Series) -> Iterator[tuple[str, float, str, float]]:
         yield "  for equal work", best / part["fused"], "", np.nan
         if "16" in group:
             yield f"fused / limit, {group}", part["fused"] / part["limit"], "<=", 1.7
+            yield "  the kernel alone", part["fused, the kernel alone"] / part["limit"], "", np.nan
             yield "uncompiled peer / torch", part[["peer MPPI", "peer MPPI_Batched"]].min() / part["torch"], ">=", 1
     for group, least in _GAINS.items():
         if group in table:
