@@ -42,7 +42,7 @@ class Controller(Checked, ABC):
         """Controls [E, N, P] for this step."""
 
     def note_applied(self, control: Tensor) -> None:
-        """Learn the controls [E, N, P] that left the outermost filter in the last step. Do not write to them.
+        """Learn the controls [E, N, P] that were applied in the last step, before any delay.
 
         It is called once before each `act` but the first, on every filter and on the controller inside them.
         """
@@ -60,8 +60,8 @@ class Filter(Controller):
     """Changes the controls of the controller that it wraps, or what that one is told. Only `correct` is required."""
 
     nominal: Controller
-    #: What it last returned, until it is known what was applied.
-    __returned: Tensor | None = None
+    #: Copies of the last controls that it was given and that it returned, until it is known what was applied.
+    __last: tuple[np.ndarray, np.ndarray] | None = None
 
     def wrap(self, nominal: Controller) -> "Filter":
         """Stand in front of `nominal`; returns this filter."""
@@ -82,15 +82,16 @@ class Filter(Controller):
 
     def reset(self, task: Task) -> None:
         super().reset(task)
-        self.__returned = None
+        self.__last = None
         self.nominal.reset(self.task_for_nominal(task))
 
     def act(self, obs: Observation) -> Tensor:
-        if self.__returned is not None and obs.step:  # no filter has said otherwise, so this one is the outermost
-            self.note_applied(self.__returned)
+        if self.__last and obs.step:  # no filter has said otherwise, so this one is the outermost
+            self.note_applied(torch.from_numpy(self.__last[1]))
         shape = (*obs.arrays.active.shape, self.task.model.control_size)
         nominal = on_host(self.nominal.act(self.observation_for_nominal(obs)), shape)
-        self.__returned = control = self._call_correct(obs, nominal)
+        control, given = self._call_correct(obs, nominal), nominal.numpy().copy()
+        self.__last = given, given if control is nominal else control.numpy().copy()
         return control
 
     def _call_correct(self, obs: Observation, control: Tensor) -> Tensor:
@@ -102,8 +103,20 @@ class Filter(Controller):
         return on_host(self.correct(obs, control.where(sound, 0.0)), nominal.shape, "filter").where(sound, control)
 
     def note_applied(self, control: Tensor) -> None:
-        self.__returned = None
-        self.nominal.note_applied(control)
+        last, self.__last = self.__last, None
+        if not self._translates():
+            self.nominal.note_applied(control)
+        elif last and last[1].shape == control.shape:
+            (given, returned), clamp = map(torch.from_numpy, last), self.task.model.clamp
+            went_through = (clamp(control) == clamp(returned)).all(-1, keepdim=True)
+            self.nominal.note_applied(given.where(went_through, control))
+
+    def _translates(self) -> bool:
+        """Whether `correct` may only carry controls out of another frame, as it can in a filter with its own `act`.
+
+        Then an agent whose corrected control was applied has done what the wrapped controller asked.
+        """
+        return type(self).act is not Filter.act and type(self).note_applied is Filter.note_applied
 
     def place(self, model: Model, device: torch.device, backend: str) -> str:
         super().place(model, device, backend)

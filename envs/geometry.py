@@ -149,6 +149,13 @@ def nearest_obstacle(points: np.ndarray, obstacles: np.ndarray) -> tuple[np.ndar
     return distance, index
 
 
+@compiled
+def in_order_of_x(position: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The indices of the agents that are `present` [N], from positions [N, D]. Ties keep their order."""
+    who = np.flatnonzero(present)
+    return who[np.argsort(position[who, 0], kind="mergesort")]
+
+
 def wall_distance(points: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Distance [...] from points [..., D] to the nearest wall of the arena [2, D]; negative outside."""
     return np.minimum(points - bounds[0], bounds[1] - points).min(-1)

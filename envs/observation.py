@@ -1,6 +1,7 @@
 """What a controller is told each step."""
 
-from dataclasses import dataclass, fields
+import copy
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -45,14 +46,16 @@ class Observation:
 
         def __getattr__(self, name: str) -> Tensor | Arrays:
             if name == "arrays":
-                return vars(self).setdefault(name, Arrays(*(getattr(self, part).numpy() for part in Arrays._fields)))
+                views = (getattr(self, part).numpy(force=True) for part in Arrays._fields)
+                return vars(self).setdefault(name, Arrays(*views))
             if name in Arrays._fields:
                 return vars(self).setdefault(name, torch.from_numpy(getattr(vars(self)["arrays"], name)))
             raise AttributeError(f"'Observation' object has no attribute {name!r}", name=name, obj=self)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only the tensors, as a copy's arrays must be views of its own."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """The tensors and not the arrays, as a copy's must be views of its own."""
+        state = vars(self) | {name: getattr(self, name) for name in Arrays._fields}
+        return {name: value for name, value in state.items() if name != "arrays"}
 
     @property
     def heard(self) -> "Observation":
@@ -61,8 +64,12 @@ class Observation:
 
     def copy(self) -> "Observation":
         """One that shares no tensor with this."""
-        arrays = Arrays(*map(np.ndarray.copy, self.arrays))
-        return Observation.of(self.step, self.time, arrays, self.delayed and self.delayed.copy())
+        delayed = self.delayed and self.delayed.copy()
+        if vars(self).keys().isdisjoint(Arrays._fields):  # no tensor has been made yet
+            return self.of(self.step, self.time, Arrays(*map(np.ndarray.copy, self.arrays)), delayed)
+        other = copy.copy(self)
+        vars(other).update({name: getattr(self, name).clone() for name in Arrays._fields}, delayed=delayed)
+        return other
 
     @property
     def position(self) -> Tensor:

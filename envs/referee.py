@@ -12,6 +12,7 @@ from .geometry import (
     from_center,
     half_extents,
     moves,
+    in_order_of_x,
     rounding,
     swept_box_distance,
     velocity_of,
@@ -160,7 +161,7 @@ def judge(
                     best = min(best, swept_box_distance(start, move, half, best + rim) - rim)
             clearance[e, i] = best - radius
         if separation:
-            _judge_pairs(before[e], after[e], np.flatnonzero(present[e]), radius, clearance[e])
+            _judge_pairs(before[e], after[e], in_order_of_x(before[e], present[e]), radius, clearance[e])
         for i in range(agents):
             if clearance[e, i] < 0 and -clearance[e, i] <= rounding(np.abs(before[e, i]).max()):
                 clearance[e, i] = 0.0
@@ -168,13 +169,12 @@ def judge(
 
 
 @compiled
-def _judge_pairs(before: np.ndarray, after: np.ndarray, who: np.ndarray, radius: float, clearance: np.ndarray) -> None:
+def _judge_pairs(before: np.ndarray, after: np.ndarray, order: np.ndarray, radius: float, clearance: np.ndarray) -> None:
     """Lower `clearance` [N] to each agent's least distance from any other.
 
-    Agents are scanned outward in order of x, until x alone rules out anything closer.
+    Agents are scanned outward in their `order` of x, until x alone rules out anything closer.
     """
     dim = before.shape[1]
-    order = who[np.argsort(before[who, 0])]
     stride = 0.0
     for i in order:
         stride = max(stride, abs(after[i, 0] - before[i, 0]))

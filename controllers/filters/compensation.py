@@ -53,11 +53,7 @@ class _Compensator(Filter):
     def note_applied(self, control: Tensor) -> None:
         if self.needed:
             self._controls.append(np.nan_to_num(control.numpy()).clip(-self._limits, self._limits))
-        super().note_applied(self._applied_for_nominal(control))
-
-    def _applied_for_nominal(self, control: Tensor) -> Tensor:
-        """The applied controls [E, N, P] in the world that the inner controller is shown."""
-        return control
+        super().note_applied(control)
 
 
 @dataclass(kw_only=True)
@@ -126,14 +122,10 @@ class WindOffset(_Compensator):
         missing -= self._held.reshape(missing.shape) if order == 1 else 0.0
         gain = gain * self._scale
         change = self._scale * _least_squares(gain, missing, 0.05 * np.abs(gain).max((1, 2))[:, None, None] + 1e-9)
-        self._asked, self._offset = control, control.new_tensor((asked + change).clip(-self._limits, self._limits))
-        return self._offset.view(control.shape).clone()
+        return torch.from_numpy((asked + change).clip(-self._limits, self._limits)).view(control.shape)
 
-    def _applied_for_nominal(self, control: Tensor) -> Tensor:
-        """An agent whose offset control went through has done what was asked."""
-        if not self.needed:
-            return control
-        return self._asked.where((control == self._offset.view(control.shape)).all(-1, keepdim=True), control)
+    def _translates(self) -> bool:
+        return self.needed
 
 
 def _least_squares(matrix: np.ndarray, wanted: np.ndarray, damping: np.ndarray | float) -> np.ndarray:

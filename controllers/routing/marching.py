@@ -85,7 +85,7 @@ def _march(cost: np.ndarray, wanted: np.ndarray, strides: tuple, seeds: np.ndarr
     first, last = np.full(_RING, -1, np.int32), np.full(_RING, -1, np.int32)
     entries, used, free = np.empty((8 * len(cost) + 8, 2), np.int32), 0, -1  # each a node, and the entry after it
     per_bucket, left, waiting, bucket, seeded = 1 / (_WIDTH * cost.min()), np.count_nonzero(wanted), 0, 0, 0
-    reached = ~wanted
+    reached = np.full(len(cost), False)
     for i, node in enumerate(seeds):
         time[node], slot[node], left, reached[node] = start[i], _FIXED, left - wanted[node], True
     while True:
@@ -102,7 +102,7 @@ def _march(cost: np.ndarray, wanted: np.ndarray, strides: tuple, seeds: np.ndarr
             node, first[here], entries[entry, 1], free = entries[entry, 0], entries[entry, 1], free, entry
             if slot[node] != here:
                 continue
-            slot[node], left, reached[node] = _UNSEEN, left - (not reached[node]), True
+            slot[node], left, reached[node] = _UNSEEN, left - (wanted[node] and not reached[node]), True
         for side in range(2 * len(strides)):
             other = np.uint64(node + strides[side >> 1] * (2 * (side & 1) - 1))
             if time[other] <= time[node] or slot[other] == _FIXED:

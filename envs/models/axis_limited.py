@@ -1,7 +1,8 @@
 """A planar point mass whose speed is limited on each axis."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
@@ -19,6 +20,12 @@ class AxisLimited(PointMass):
     def saturate(self, x: Tensor) -> Tensor:
         velocity = (v.clamp(-self.axis_limit, self.axis_limit) for v in x[..., 2:].unbind(-1))
         return super().saturate(join(*x[..., :2].unbind(-1), *velocity))
+
+    def backup(self, given: Any) -> Any:
+        """Braking never meets the limit. Feedback against a disturbance may, so then it keeps to the inner circle."""
+        disturbed = any(self.sigma) or given.wind or given.position_noise
+        limited = replace(self, speed_limit=min(self.axis_limit, self.top_speed)) if disturbed else self
+        return PointMass.backup(limited, given)
 
     @property
     def response_time(self) -> float:

@@ -3,8 +3,8 @@
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any, ClassVar
 
 import torch
@@ -13,6 +13,9 @@ from torch import Tensor
 from ...core.checked import Checked, NonNegative, Positive
 from ...core.errors import InputError
 from .dynamics import derived_actuation
+
+#: The backups that the built-in models choose from. They belong to the guard, which enters them here.
+STOPS: dict[str, Callable[..., Any]] = {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +38,10 @@ class Model(Checked, ABC):
     _own_rate: ClassVar[Any]  # the last `rate` written out, from which a class may take its drift and control matrix
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A class that changes g or B does not keep its parent's shortcut for g + Bu."""
+        """A class that changes g or B does not keep its parent's shortcut for g + Bu, or its backup."""
         super().__init_subclass__(**options)
+        if "backup" not in vars(cls) and vars(cls).keys() & {"drift", "control_matrix", "rate", "saturate", "step"}:
+            cls.backup = Model.backup  # type: ignore[method-assign]
         if "rate" in vars(cls):
             cls._own_rate = cls.rate
         elif vars(cls).keys() & {"drift", "control_matrix"}:
@@ -78,11 +83,11 @@ class Model(Checked, ABC):
         return (1.0,) * self.control_size
 
     def backup(self, given: Any) -> Any:
-        """How the vehicle stops and stays: from an `Uncertainty`, a `Backup` (docs/guard.md). Only the guard needs it.
+        """How the vehicle stops and stays: from an `Uncertainty`, a `Backup` (docs/guard.md).
 
-        The guard holds the built-in models' backups, and never calls this default. It serves a subclass's `super()`.
+        Only the guard needs it, and refuses a model that leaves it out.
         """
-        return import_module("safeswarm.envs.models.stopping").built_in_backup(self, given)
+        raise NotImplementedError
 
     @property
     def response_time(self) -> float:

@@ -3,11 +3,12 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .base import Model, drives_last_states, join
+from .base import STOPS, Model, drives_last_states, join
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +41,9 @@ class PointMass(Model):
 
     def natural_control(self, speed: float, time: float) -> tuple[float, ...]:
         return (speed / (2 * time),) * self.dim
+
+    def backup(self, given: Any) -> Any:
+        return STOPS["straight"](self, given)
 
     @property
     def response_time(self) -> float:

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .base import Model, drives_last_states, join
+from .base import STOPS, Model, drives_last_states, join
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,9 @@ class UAV(Model):
 
     def natural_control(self, speed: float, time: float) -> tuple[float, ...]:
         return (speed / (4 * time), 1 / time)
+
+    def backup(self, given: Any) -> Any:
+        return STOPS["heading"](self, given, order=2)
 
     @property
     def response_time(self) -> float:

@@ -3,11 +3,12 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .base import Model, join
+from .base import STOPS, Model, join
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,9 @@ class Unicycle(Model):
 
     def natural_control(self, speed: float, time: float) -> tuple[float, ...]:
         return (speed, 1 / time)
+
+    def backup(self, given: Any) -> Any:
+        return STOPS["heading"](self, given, order=1)
 
     @functools.cached_property
     def limits(self) -> tuple[float, ...]:

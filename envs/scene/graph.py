@@ -8,6 +8,7 @@ import numpy as np
 from ...core.checked import Count, Index, Positive, Record
 from ...core.compiling import compiled
 from ...core.errors import InputError
+from ..geometry import in_order_of_x
 
 PART = "the search for neighbours"
 MAX_COMPLETE = 2048  # agents that all hear each other; no graph may need a larger table of neighbours
@@ -61,8 +62,7 @@ def _nearest(position: np.ndarray, active: np.ndarray, present: np.ndarray, k: i
     found = np.full((episodes, agents, k), -1)
     squared = np.empty(k)
     for e in range(episodes if k else 0):
-        who = np.flatnonzero(present[e])
-        order = who[np.argsort(position[e, who, 0], kind="mergesort")]
+        order = in_order_of_x(position[e], present[e])
         for rank, i in enumerate(order):
             if not active[e, i]:
                 continue

@@ -14,7 +14,7 @@ from safeswarm.controllers import Controller, Filter, PathIntegral
 from safeswarm.controllers.filters.compensation import DelayPredictor, WindOffset
 from safeswarm.controllers.filters.guard import Guard
 from safeswarm.controllers.filters.joint_plan import JointPlan
-from safeswarm.envs import Env, InputError, Simulator
+from safeswarm.envs import Env, InputError, Observation, Simulator
 
 BODY = {"type": "point_mass", "radius": 0.3, "speed_limit": 2, "control_limit": 2}
 
@@ -66,6 +66,57 @@ def test_a_control_that_was_only_offset_for_the_wind_counts_as_applied():
     flown = fly(WindOffset().wrap(inner), env, 0, [0], [0]).recording["control"][0, :-1, 0]
     assert abs(flown - [1.5, 0.3]).max() > 0.01
     assert inner.applied == [[1.5, 0.3]] * len(flown)
+
+
+def test_a_filter_with_its_own_act_may_change_the_frame():
+    class Mirror(Filter):
+        def act(self, obs):
+            return super().act(dataclasses.replace(obs, state=-obs.state))
+
+        def correct(self, obs, control):
+            return -control
+
+    inner = Ahead()
+    fly(Guard().wrap(Mirror().wrap(inner)), wall(exit_time=0.5), 0, [0])
+    assert inner.applied == [[1.5, 0.3]] * 4
+
+
+def test_what_a_caller_does_to_a_control_afterwards_is_not_taken_as_applied():
+    simulator, controller = Simulator(wall(), 0, [0]), Halving().wrap(Ahead())
+    controller.reset(simulator.task())
+    for _ in range(2):
+        simulator.step(control := controller.act(simulator.observe()))
+        control.zero_()
+    assert controller.applied == [[0.75, 0.15]]
+
+
+def test_a_filter_may_leave_its_controller_unasked_at_first():
+    class Waiting(Noting, Filter):
+        correct = Halving.correct
+
+        def act(self, obs):
+            return super().act(obs) if obs.step > 1 else torch.zeros(1, 1, 2)
+
+    inner = Ahead()
+    fly(Halving().wrap(Waiting().wrap(WindOffset().wrap(inner))), wall(wind=(0, 0.3), exit_time=0.5), 0, [0])
+    assert (len(inner.shown), len(inner.applied)) == (3, 2)
+
+
+def test_an_observation_of_ones_own_passes_through_filters_whole():
+    @dataclass(frozen=True)
+    class Sensed(Observation):
+        extra: int = 7
+
+    class Reading(Controller):
+        def act(self, obs):
+            assert (obs.extra, obs.state.requires_grad) == (7, True)
+            return torch.ones(1, 1, 2)
+
+    simulator, controller = Simulator(wall(), 0, [0]), Guard().wrap(Halving().wrap(Reading()))
+    controller.reset(simulator.task())
+    obs = simulator.observe()
+    own = Sensed(0, 0.0, obs.state.clone().requires_grad_(), obs.velocity, obs.active, obs.present, obs.neighbours)
+    assert controller.act(own).tolist() == [[[0.5, 0.5]]]
 
 
 def test_a_filter_changes_what_is_told_and_keeps_its_own_view():

@@ -12,12 +12,11 @@ import pandas as pd
 import torch
 
 from ....controllers.sampling.backends import enough_memory
-from ....core import signals, threads
+from ....core import threads
 from ....core.compiler import warp_runtime
-from ....envs import InputError
 from ... import machine
 from ...api import make_job
-from ...console import any_console
+from ...console import program
 from ..speed import measures
 from ..speed.workload import PLAIN, SIZE, Workload
 from . import accounting, parity
@@ -60,7 +59,7 @@ def timings(device: str, episodes: int) -> dict[tuple[str, str], float]:
     return measures.side_by_side(contenders, rounds=3)
 
 
-@any_console()
+@program
 def main(arguments: list[str] | None = None) -> int:
     """Run it on an idle machine."""
     parser = argparse.ArgumentParser("python -m safeswarm.benchmark.studies.gpu", description=__doc__)
@@ -80,17 +79,14 @@ def main(arguments: list[str] | None = None) -> int:
     gpu = torch.cuda.get_device_name() if options.device == "cuda" else "no GPU"
     versions = f"torch {torch.__version__}, Warp {warp_runtime.runtime().__version__}"
     print(f"{gpu}; {machine.processor()}, {threads.cores()} cores; {versions}")
-    try:
-        show(f"Errors of Warp on {options.device} against torch on the CPU", found := agreement(options.device))
-        if warp_runtime.runtime().get_cuda_supported_archs():  # a Mac's Warp has no compiler for CUDA
-            show("One control step, and its largest kernel", accounts())
-        for episodes in options.episodes:
-            table = pd.Series(timings(options.device, episodes)).unstack(0)
-            show(f"µs for each agent-step on paper_cluttered, with episodes={episodes}", table)
-    except InputError as error:
-        parser.exit(2, f"error: {error}\n")
+    show(f"Errors of Warp on {options.device} against torch on the CPU", found := agreement(options.device))
+    if warp_runtime.runtime().get_cuda_supported_archs():  # a Mac's Warp has no compiler for CUDA
+        show("One control step, and its largest kernel", accounts())
+    for episodes in options.episodes:
+        table = pd.Series(timings(options.device, episodes)).unstack(0)
+        show(f"µs for each agent-step on paper_cluttered, with episodes={episodes}", table)
     return int(not found["agrees"].all())
 
 
 if __name__ == "__main__":
-    sys.exit(signals.as_command(main))
+    sys.exit(main())

@@ -61,8 +61,6 @@ def sampling(episodes: int, device: str) -> Iterator[Row]:
             contenders["limit", width] = measures.timed(functools.partial(work.bare, noise, width), scale)
     # Five steps are enough of the slower back end.
     contenders["torch", 0] = ours(SIZE | PLAIN | {"env.exit_time": 1.0}, backend="torch")
-    if episodes > 1:
-        contenders["torch, compiled", 0] = measures.with_compiled_stages(contenders["torch", 0])
     for batched, compiled in itertools.product((True, False), repeat=2):
         name, step = (
             f"peer {'MPPI_Batched' if batched else 'MPPI'}{', compiled' * compiled}",
@@ -172,16 +170,11 @@ def against(baseline: Path) -> Iterator[Row]:
         yield from rows(f"empty cache, {controller}", walls, "s")
 
 
-def others() -> Iterator[Row]:
-    """The filter, and what the light commands import."""
+def cbf_filter() -> Iterator[Row]:
+    """The CBF filter beside CVXPY."""
     units = {"ours": "µs", "cvxpy": "µs", "difference": "", "solved": "share"}
     with machine.share_of_cores(None, for_torch=False):
         yield from (("filter", name, value, units[name]) for name, value in measures.filter_against_cvxpy().items())
-    for command in ("--help", "list"):
-        line = [sys.executable, "-X", "importtime", "-m", "safeswarm.benchmark", command]
-        log = subprocess.run(line, capture_output=True, text=True, check=True).stderr
-        imported = {entry.split("|")[-1].strip() for entry in log.splitlines()}
-        yield "heavy imports", command, len(imported & {"torch", "seaborn"}), ""
 
 
 def ratios(table: pd.Series) -> Iterator[tuple[str, float, str, float]]:
@@ -218,7 +211,6 @@ def ratios(table: pd.Series) -> Iterator[tuple[str, float, str, float]]:
     yield f"{dense[1]} {dense[0]} / five obstacles", table[dense] / table["samples", "1024"], "<=", 4
     yield "time of ten times the episodes", table["episodes", "2560"] / table["episodes", "256"], "<=", 11
     yield "peak memory of the same", table["footprint", "2560 episodes"] / table["footprint", "256 episodes"], "<=", 1.1
-    yield "torch or seaborn imported by --help and list", table["heavy imports"].sum(), "<=", 0
 
 
 def plot(table: pd.Series, path: Path) -> None:
@@ -256,7 +248,7 @@ def main() -> None:
     measured += [held_to_avx2()] if "+avx512f" in jit.host()[1] else []
     measured += [against(options.baseline)] if options.baseline else []
     measured += [plugins(options.cost, options.model), start_up(options.cost, options.model, options.city)]
-    for part in (*measured, scaling(options.barn), others()):
+    for part in (*measured, scaling(options.barn), cbf_filter()):
         for group, name, value, unit in part:
             print(f"{group:<26} {name:<36} {value:10.4g} {unit}", flush=True)
             rows.append((group, name, value, unit))

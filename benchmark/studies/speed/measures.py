@@ -1,20 +1,16 @@
 """The measurements."""
 
-import contextlib
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
-from unittest import mock
 
 import numpy as np
 import torch
 
-from ....controllers import CBF, BarrierStates, Cohesion, Goal
-from ....controllers.sampling import constraints
-from ....controllers.sampling.backends import eager
+from ....controllers import CBF
 from ....core.compiler.checks import Schedule
-from ....envs import UAV, Env, Simulator
+from ....envs import Env, Simulator
 from ... import machine
 from ...api import make_job
 from ...episodes import fly
@@ -87,21 +83,6 @@ def per_sample_step(env: str | Env, overrides: dict[str, Any], **options: Any) -
     """Nanoseconds of `bas_mppi`'s closed loop for each sample and rollout step."""
     job = make_job("bas_mppi", env, overrides, **options)
     return per_agent_step(job, 1e9 / (job.config["controller"]["samples"] * job.config["controller"]["horizon"]))
-
-
-def with_compiled_stages(measure: Measure) -> Measure:
-    """A measure of the torch back end, with its noise, model step, constraints and costs each under `torch.compile`."""
-    stages = [(eager, "sampling_noise"), (UAV, "step"), (constraints.Surroundings, "measure")]
-    stages += [(term, "running") for term in (Goal, Cohesion, BarrierStates)]
-    patches = [mock.patch.object(owner, name, torch.compile(getattr(owner, name))) for owner, name in stages]
-
-    def compiled() -> float:
-        with contextlib.ExitStack() as stack:
-            for patch in patches:
-                stack.enter_context(patch)
-            return measure()
-
-    return compiled
 
 
 def whole_job(episodes: int) -> Measure:

@@ -24,11 +24,11 @@ class Commitments:
         self._lead = np.zeros(agents)  # m by which the odometer is ahead of the reference's
 
     def commit(
-        self, who: np.ndarray, start: Start, controls: np.ndarray, certified: np.ndarray, but: np.ndarray
+        self, who: np.ndarray, start: Start, controls: np.ndarray, certified: np.ndarray, holding: np.ndarray
     ) -> None:
-        """All `but` [B] some take the backups that follow controls [B, P], which are `certified` [B] or not."""
-        if np.count_nonzero(but):
-            some = (~but).nonzero()[0]
+        """Those that are not `holding` [B] take the backups that follow controls [B, P], `certified` [B] or not."""
+        if np.count_nonzero(holding):
+            some = (~holding).nonzero()[0]
             who, start, controls, certified = who[some], start.of(some), controls[some], certified[some]
         states, tubes, _ = self._planner.fly(start, controls[:, None])
         self._reference[who], self.tubes[who], self._wind[who] = states[:, 0], tubes[:, 0], start.wind
@@ -51,7 +51,8 @@ class Commitments:
 
     def follow(self, who: np.ndarray, before: np.ndarray, state: np.ndarray, queue: Sequence[np.ndarray]) -> np.ndarray:
         """The controls [B, P] of agents that hold their backups: the reference's, and feedback on the error that is
-        predicted through the controls [B, P] in the `queue`. Call it in each step that they hold them.
+        predicted through the controls [B, P] in the `queue`. Call it once in each step that they hold them, after
+        `advance`: it adds what the step from `before` has gained on the reference to their lead.
         """
         backup, wind = self._planner.backup, self._wind[who]
         predicted = self._planner.through_delay(state[who], queue, wind)

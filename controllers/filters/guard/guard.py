@@ -150,7 +150,7 @@ class Guard(Filter):
         if len(some := holds.nonzero()[0]):
             chosen[some], failed = self._hold(who[some], situation.cells.of(some))
             lapses[some] |= failed
-        self._held.commit(who, situation.start, chosen, certified=fits & covered, but=holds)
+        self._held.commit(who, situation.start, chosen, certified=fits & covered, holding=holds)
 
         changed, doubted = (chosen != nominal).any(1) | nonfinite, self._outside.doubted(who, misled, holds)
         return chosen, Verdict(changed, holds, lapses, ~covered | doubted, nonfinite)
@@ -161,7 +161,7 @@ class Guard(Filter):
         history.before, history.state = history.state, obs.arrays.state.reshape(len(wind.velocity), -1).copy()
         if not len(history.before):  # the first tubes, which the neighbours need, only brake
             start, nobody = self._start(who), np.zeros(len(who), bool)
-            self._held.commit(who, start, self._planner.brake(start), certified=nobody, but=nobody)
+            self._held.commit(who, start, self._planner.brake(start), certified=nobody, holding=nobody)
             return nobody
         if self.task.wind_bound:
             surprise = history.state - self._planner.step(history.before, history.controls[0], wind.velocity)

@@ -43,7 +43,8 @@ class Interference:
 
     def note_returned(self, who: np.ndarray, controls: np.ndarray) -> None:
         """The guard's controls [A, P] for this step, within the limits, which count for the agents `who` [B]."""
-        self._returned = who, controls, self._entry()
+        if (entry := self._entry()) or self._logbook is None:
+            self._returned = who, controls, entry
 
     def overridden(self, reported: Tensor | None) -> tuple[np.ndarray, np.ndarray] | None:
         """Once, when that step has been flown: any agents [C] that were given other controls, and those [C, P].

@@ -1,6 +1,5 @@
 """The backups of the built-in models. docs/guard.md derives their tubes."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -11,15 +10,14 @@ import numpy as np
 from ....core.compiler import rows
 from ....core.compiler.graph import ONE, TRUE, ZERO, Node, make, parameter
 from ....core.compiling import compiled
-from ....envs import UAV, InputError, Model, PointMass, Unicycle
-from ....envs.models.axis_limited import AxisLimited
+from ....envs import InputError, Model
+from ....envs.models.base import STOPS
 from . import tubes
 from .backup import Backup, Uncertainty
 
 _WEAK = "the controls are too weak to hold a tube against this much noise or wind"
 _REACTION = 0.05  # s of unforeseen wind that an unproved tube allows for
 _TURN = 0.8  # the share of the turn rate with which a vehicle turns into the wind
-_MOTION = {"drift", "control_matrix", "rate", "saturate", "step"}
 
 
 class Law(Hashable, Protocol):
@@ -29,37 +27,20 @@ class Law(Hashable, Protocol):
 
 
 def require_backup(model: Model) -> None:
-    """Refuse a model without a backup. A class that changes its parent's motion does not keep its parent's."""
-    for kind in type(model).__mro__:
-        if kind in (AxisLimited, PointMass, UAV, Unicycle) or ("backup" in vars(kind) and kind is not Model):
-            return
-        if vars(kind).keys() & _MOTION:
-            break
-    raise InputError(
-        f"the guard needs a backup manoeuvre, and the model {type(model).__name__} has none: "
-        "give it a method `backup`, as docs/guard.md shows"
-    )
+    """Refuse a model without a backup."""
+    if type(model).backup is Model.backup:
+        raise InputError(
+            f"the guard needs a backup manoeuvre, and the model {type(model).__name__} has none: "
+            "give it a method `backup`, as docs/guard.md shows"
+        )
 
 
 def backup_of(model: Model, given: Uncertainty) -> Backup:
-    """The model's own backup, or that of the built-in model whose motion it has."""
+    """A model's backup, checked."""
     require_backup(model)
-    backup = built_in_backup(model, given) if type(model).backup is Model.backup else model.backup(given)
-    if not isinstance(backup, Backup):
+    if not isinstance(backup := model.backup(given), Backup):
         raise InputError(f"{type(model).__name__}.backup must return a Backup, got {type(backup).__name__}")
     return backup
-
-
-def built_in_backup(model: Model, given: Uncertainty) -> Backup:
-    """The backup of the built-in model that this one derives from."""
-    if isinstance(model, AxisLimited) and (any(model.sigma) or given.wind or given.position_noise):
-        # Braking never meets the limit on an axis. Feedback against a disturbance may, so it keeps to the inner circle.
-        model = dataclasses.replace(model, speed_limit=min(model.axis_limit, model.top_speed))
-    if isinstance(model, PointMass):
-        return StraightStop(model, given)
-    if isinstance(model, UAV | Unicycle):
-        return HeadingStop(model, given, order=2 if isinstance(model, UAV) else 1)
-    raise NotImplementedError(f"{type(model).__name__} derives from no model with a backup")
 
 
 class Stop(Backup):
@@ -166,6 +147,9 @@ class HeadingStop(Stop):
         if self._order == 2:
             _govern(x, u := u.copy(), 2, 1, speed, self._dt)
         return u
+
+
+STOPS.update(straight=StraightStop, heading=HeadingStop)
 
 
 @compiled

@@ -62,9 +62,13 @@ class FusedBackend:
         return values
 
     def cheapest(self, settings: Settings, problem: Problem, plans: Sequence[np.ndarray]) -> np.ndarray:
-        """For each problem, the one of up to `BLOCK` plans [B, K, P] that costs least without noise."""
+        """For each problem, the one of these plans [B, K, P] that costs least without noise."""
+        if not 0 < len(plans) <= BLOCK:
+            raise ValueError(f"the kernel compares 1 to {BLOCK} plans, got {len(plans)}")
         cheapest = np.empty(plans[0].shape, np.float32)
-        self._run(vetting_kernel, settings, problem, _A_PLAN * len(plans), np.array(plans, np.float32), cheapest)
+        self._run(
+            vetting_kernel, settings, problem, _A_PLAN * len(plans), np.ascontiguousarray(plans, np.float32), cheapest
+        )
         return cheapest
 
     def follow(self, settings: Settings, state: np.ndarray, plan: np.ndarray, layout: np.ndarray) -> np.ndarray:

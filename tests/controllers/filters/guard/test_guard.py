@@ -287,6 +287,16 @@ def test_a_model_without_a_backup_of_its_own_is_refused_by_name(model):
         fly(guarded(), room("point_mass", model=model()), 0, [0])
 
 
+def test_a_model_may_borrow_a_built_in_backup():
+    class Twin(Model):
+        dim, state_size, control_size = 2, 4, 2
+        rate, drift, control_matrix = PointMass.rate, PointMass.drift, PointMass.control_matrix
+        saturate, backup = PointMass.saturate, PointMass.backup
+
+    row = fly(guarded(), room("point_mass", model=Twin(**BODY), exit_time=3), 0, [0]).rows.iloc[0]
+    assert (row["collided"], row["guard_uncovered"], row["guard_interventions"] > 0) == (False, 0, True)
+
+
 def test_a_model_supplies_its_backup():
     row = fly(guarded(), room("point_mass", model=StoppingCart(radius=0.3, control_limit=1)), 0, [0]).rows.iloc[0]
     assert 0 <= row["min_clearance"] < 0.05
