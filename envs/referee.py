@@ -11,8 +11,8 @@ from .geometry import (
     closest_approach,
     from_center,
     half_extents,
-    moves,
     in_order_of_x,
+    moves,
     rounding,
     swept_box_distance,
     velocity_of,
@@ -169,7 +169,9 @@ def judge(
 
 
 @compiled
-def _judge_pairs(before: np.ndarray, after: np.ndarray, order: np.ndarray, radius: float, clearance: np.ndarray) -> None:
+def _judge_pairs(
+    before: np.ndarray, after: np.ndarray, order: np.ndarray, radius: float, clearance: np.ndarray
+) -> None:
     """Lower `clearance` [N] to each agent's least distance from any other.
 
     Agents are scanned outward in their `order` of x, until x alone rules out anything closer.
