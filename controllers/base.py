@@ -60,8 +60,8 @@ class Filter(Controller):
     """Changes the controls of the controller that it wraps, or what that one is told. Only `correct` is required."""
 
     nominal: Controller
-    #: Copies of the last controls that it was given and that it returned, until it is known what was applied.
-    __last: tuple[np.ndarray, np.ndarray] | None = None
+    #: The last controls that it was given and that it returned, until it is known what was applied.
+    __last: tuple[Tensor, Tensor] | None = None
 
     def wrap(self, nominal: Controller) -> "Filter":
         """Stand in front of `nominal`; returns this filter."""
@@ -86,12 +86,13 @@ class Filter(Controller):
         self.nominal.reset(self.task_for_nominal(task))
 
     def act(self, obs: Observation) -> Tensor:
-        if self.__last and obs.step:  # no filter has said otherwise, so this one is the outermost
-            self.note_applied(torch.from_numpy(self.__last[1]))
+        outermost = self.__last is not None or not obs.step  # no filter has told it what was applied
+        if self.__last and obs.step:
+            self.note_applied(self.__last[1])
         shape = (*obs.arrays.active.shape, self.task.model.control_size)
         nominal = on_host(self.nominal.act(self.observation_for_nominal(obs)), shape)
-        control, given = self._call_correct(obs, nominal), nominal.numpy().copy()
-        self.__last = given, given if control is nominal else control.numpy().copy()
+        control = self._call_correct(obs, nominal)
+        self.__last = nominal, control.clone() if outermost else control  # which its caller may write to
         return control
 
     def _call_correct(self, obs: Observation, control: Tensor) -> Tensor:
@@ -107,7 +108,7 @@ class Filter(Controller):
         if not self._translates():
             self.nominal.note_applied(control)
         elif last and last[1].shape == control.shape:
-            (given, returned), clamp = map(torch.from_numpy, last), self.task.model.clamp
+            (given, returned), clamp = last, self.task.model.clamp
             went_through = (clamp(control) == clamp(returned)).all(-1, keepdim=True)
             self.nominal.note_applied(given.where(went_through, control))
 

@@ -151,9 +151,22 @@ def nearest_obstacle(points: np.ndarray, obstacles: np.ndarray) -> tuple[np.ndar
 
 @compiled
 def in_order_of_x(position: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The indices of the agents that are `present` [N], from positions [N, D]. Ties keep their order."""
-    who = np.flatnonzero(present)
-    return who[np.argsort(position[who, 0], kind="mergesort")]
+    """The indices of the agents that are `present` [N], from positions [N, D]. Ties keep their order.
+
+    It is Shell's sort, as Numba takes seconds to compile `argsort`.
+    """
+    order, count = np.empty(len(present), np.int64), 0
+    for i in range(len(present)):
+        order[count], count = i, count + present[i]
+    gap = count
+    while gap > 1:
+        gap = max(1, 5 * gap // 11)
+        for k in range(gap, count):
+            i, at = order[k], k
+            while at >= gap and (position[order[at - gap], 0], order[at - gap]) > (position[i, 0], i):
+                order[at], at = order[at - gap], at - gap
+            order[at] = i
+    return order[:count]
 
 
 def wall_distance(points: np.ndarray, bounds: np.ndarray) -> np.ndarray:

@@ -49,3 +49,11 @@ def test_a_field_holds_the_distance_to_the_nearest_of_all_obstacles(dim):
     nodes = grid.nodes()[..., None, :]
     truth = np.linalg.norm(nodes - nodes.clip(center - half, center + half), axis=-1) - rows[:, -1]
     assert fields.obstacle_distance(grid, rows) == pytest.approx(truth.min(-1).clip(min=0), abs=1e-6)
+
+
+@pytest.mark.parametrize("agents", [0, 1, 2, 7, 300])
+def test_the_order_of_x_is_a_stable_sort(agents):
+    rng = np.random.default_rng(agents)
+    position, present = rng.integers(9, size=(agents, 2)).astype(float), rng.random(agents) < 0.8
+    truth = [i for i in np.argsort(position[:, 0], kind="stable") if present[i]]
+    assert geometry.in_order_of_x(position, present).tolist() == truth

@@ -1,6 +1,5 @@
 """The guard's rule for one step. docs/guard.md has the theorem, and says where each of its steps is in this folder."""
 
-import collections
 import dataclasses
 import logging
 import math
@@ -23,6 +22,7 @@ from .assumptions import Coverage, WindEstimate, uncertainty
 from .cells import Cells, Partition
 from .commitments import Commitments
 from .fit import Fit, Situation, keeps_from_unheard
+from .history import History
 from .interference import Interference
 from .references import Planner, Start
 from .search import Search
@@ -84,7 +84,7 @@ class Guard(Filter):
         self._partition = Partition(task, planner.position_error)
         self._search = Search(task, planner, Fit(task, planner, self._partition.guessing))
         self._held = Commitments(planner, agents, model.state_size, model.dim)
-        self._history = _History(agents, model.control_size, given.delay)
+        self._history = History(agents, model.control_size, given.delay)
         self._wind = WindEstimate(task, self._coverage.agents)
         self._outside, self._tally = Interference(task), Tally(agents)
         super().reset(task)
@@ -114,7 +114,7 @@ class Guard(Filter):
         chosen, verdict = self._decide(obs, who, asked.take(who, 0), misled[who])
         self._tally.add(who, verdict)
         result = _merged(asked, who, chosen, verdict.interventions)
-        self._history.controls.append(within_limits := self._search.within_limits(result))
+        self._history.append(within_limits := self._search.within_limits(result))
         self._outside.note_returned(who, within_limits)
         return torch.from_numpy(result.reshape(shape))
 
@@ -124,7 +124,9 @@ class Guard(Filter):
 
     def note_applied(self, control: Tensor) -> None:
         self._revoke_overridden(control)
-        super().note_applied(torch.from_numpy(self._history.controls[-1].reshape(control.shape).copy()))
+        if self._history.overridden:
+            control = torch.tensor(self._history.controls[-1]).view(control.shape)
+        super().note_applied(control)
 
     def counters(self) -> dict[str, Tensor]:
         self._revoke_overridden()
@@ -186,11 +188,11 @@ class Guard(Filter):
             nominal[nonfinite] = self._search.within_limits(self._planner.brake(start)[nonfinite])
         return nominal, nonfinite
 
-    def _may_change(self, situation: Situation) -> np.ndarray:
+    def _may_change(self, situation: Situation) -> np.ndarray | bool:
         """bool [B], false for an agent that is left to its controller, as a moving obstacle is near."""
         task = self.task
         if self.movers or not task.movers:
-            return np.ones(len(situation.layout), bool)
+            return True
         near = _NEAR * task.units.speed * task.units.time
         return _to_movers(task.rows, situation.layout, situation.cells.position, situation.time) >= near
 
@@ -207,23 +209,8 @@ class Guard(Filter):
         if overridden := self._outside.overridden(reported):
             who, applied = overridden
             self._tally.revoke(who)
-            self._held.certified[who], self._history.controls[-1][who] = False, applied
-
-
-class _History:
-    """What all A agents last saw and did."""
-
-    def __init__(self, agents: int, controls: int, delay: int) -> None:
-        #: steps
-        self.delay = delay
-        #: [A, M], as observed in this step and the one before; without rows until there is one
-        self.state = self.before = np.zeros((0, 0))
-        #: [A, P] each: the controls that took effect in the last step, and those that are on their way
-        self.controls = collections.deque([np.zeros((agents, controls))] * (delay + 1), delay + 1)
-
-    def on_their_way(self, who: np.ndarray) -> list[np.ndarray]:
-        """The controls [B, P] that take effect in this step and the next ones."""
-        return [self.controls[k + 1].take(who, 0) for k in range(self.delay)]
+            self._held.certified[who] = False
+            self._history.override(who, applied)
 
 
 @compiled

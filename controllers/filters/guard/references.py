@@ -73,7 +73,7 @@ class Planner:
         states = [x]
         for u in controls:
             states.append(self.step(states[-1], u, wind))
-        return np.concatenate(states, 1).reshape(len(x), len(states), x.shape[1])
+        return np.stack(states, 1) if controls else x[:, None]
 
     def brake(self, start: Start) -> np.ndarray:
         """The backup's own controls [B, P], once those on their way have taken effect."""

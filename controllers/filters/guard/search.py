@@ -29,7 +29,12 @@ class Search:
         self._floor = np.full(task.keys.size, -np.inf)
 
     def __call__(
-        self, who: np.ndarray, situation: Situation, nominal: np.ndarray, may_change: np.ndarray, may_hold: np.ndarray
+        self,
+        who: np.ndarray,
+        situation: Situation,
+        nominal: np.ndarray,
+        may_change: np.ndarray | bool,
+        may_hold: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The controls of the agents `who` [B], and bool [B]: whether their backups fit.
 

@@ -1,0 +1,32 @@
+"""What the guard remembers of the last steps."""
+
+import collections
+
+import numpy as np
+
+
+class History:
+    """What all A agents last saw and did."""
+
+    def __init__(self, agents: int, controls: int, delay: int) -> None:
+        #: steps
+        self.delay = delay
+        #: [A, M], as observed in this step and the one before; without rows until there is one
+        self.state = self.before = np.zeros((0, 0))
+        #: [A, P] each: the controls that took effect in the last step, and those that are on their way
+        self.controls = collections.deque([np.zeros((agents, controls))] * (delay + 1), delay + 1)
+        #: Whether any of the newest are not the guard's own.
+        self.overridden = False
+
+    def append(self, controls: np.ndarray) -> None:
+        """This step's [A, P]."""
+        self.controls.append(controls)
+        self.overridden = False
+
+    def override(self, who: np.ndarray, controls: np.ndarray) -> None:
+        """Some agents were given these [B, P] instead."""
+        self.controls[-1][who], self.overridden = controls, True
+
+    def on_their_way(self, who: np.ndarray) -> list[np.ndarray]:
+        """The controls [B, P] that take effect in this step and the next ones."""
+        return [self.controls[k + 1].take(who, 0) for k in range(self.delay)]
