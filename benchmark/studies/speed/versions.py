@@ -4,6 +4,7 @@ The file runs as a script under either version, so it names the package in full 
 """
 
 import contextlib
+import gc
 import itertools
 import os
 import subprocess
@@ -98,6 +99,7 @@ def _replayed_steps(job: Job) -> Iterator[tuple[float, float]]:
 
     (task, told), backend = _flight(job), _Stopwatch()
     context.invoke = lambda *_: None
+    gc.freeze()  # one full collection over torch's objects would outweigh a thousand steps, wherever it fell
     np.seterr(all="ignore")  # the kernels' results are now any numbers
     for name in ("resident", "solve", "cheapest"):
         backend.attach(WarpBackend, name)
