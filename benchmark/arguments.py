@@ -25,6 +25,17 @@ _BENCH = """keys:
   controller.KEY=VALUE, +filter=, +cost=, device, backend, threads, batch_size, record: as for `safeswarm run`
 
 example: safeswarm bench mine.py +filter=guard suite=hard out=runs/mine"""
+_STRESS = """keys:
+  budget=400        episodes of the search; shrinking takes more
+  env=NAME          search around this scene, in place of all of `wide`; an env.KEY=VALUE is not varied
+  seed=0            another gives other scenes
+  out=runs/stress   gets failures/*.yaml and index.html
+  threads=N         worker processes; by default one for each core, up to 8
+  controller.KEY=VALUE, +filter=, +cost=, model=, device, backend: as for `safeswarm run`
+
+It exits with 1 if an episode failed. The same command goes on after a stop.
+
+example: safeswarm stress mine.py +filter=guard env=file env.path=room.yaml out=runs/mine"""
 _SHOW = """examples:
   safeswarm show env=forest seed=0 episode=3
   safeswarm show env=file env.path=examples/room.yaml env.model.radius=0.25
@@ -71,9 +82,12 @@ def run(argv: list[str]) -> Namespace:
 
 def bench(argv: list[str]) -> Namespace:
     parser = _parser("bench", "Rank one controller against the published leaderboard. No rival is flown again.", _BENCH)
-    parser.add_argument("controller", metavar="CONTROLLER", help="a Python file, a name, or a config that tune wrote")
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
-    return parser.parse_intermixed_args(argv)
+    return _with_controller(parser, argv)
+
+
+def stress(argv: list[str]) -> Namespace:
+    parser = _parser("stress", "Search for scenes in which a controller fails, and shrink them.", _STRESS)
+    return _with_controller(parser, argv)
 
 
 def show(argv: list[str]) -> Namespace:
@@ -154,6 +168,31 @@ def take(words: Sequence[str], keys: Container[str]) -> tuple[dict[str, str], li
         else:
             others.append(word)
     return own, others
+
+
+def one_controller(
+    command: str, args: Namespace, own_keys: Sequence[str], free_keys: Sequence[str], reason: str = ""
+) -> tuple[str, dict[str, str], list[str]]:
+    """The controller, the values of the command's own keys, and the overrides, which lie under `free_keys`."""
+    first = args.controller
+    words = [first if "=" in first and not Path(first).is_file() else f"controller={first}", *args.overrides]
+    own, overrides = take(words, ("controller", *own_keys))
+    if sum(word.startswith("controller=") for word in words) != 1 or "," in own["controller"]:
+        raise InputError(f"controller: {command} takes one controller, as in: safeswarm {command} mine.py")
+    for key in (key for key, value in own.items() if not value):
+        raise InputError(f"{key}: needs a value")
+    for key, equals, _ in (text.partition("=") for text in overrides):
+        if not equals:
+            raise InputError(f"{key}: {command} takes one controller, and then KEY=VALUE")
+        if key.lstrip("+~").split(".")[0] not in free_keys:
+            raise InputError(f"{key}: {command} does not take it{reason}. Known: {', '.join([*own_keys, *free_keys])}")
+    return own.pop("controller"), own, overrides
+
+
+def _with_controller(parser: ArgumentParser, argv: list[str]) -> Namespace:
+    parser.add_argument("controller", metavar="CONTROLLER", help="a Python file, a name, or a config that tune wrote")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
+    return parser.parse_intermixed_args(argv)
 
 
 def _parser(command: str, description: str, epilog: str | None = None) -> ArgumentParser:

@@ -10,6 +10,7 @@ from . import arguments, console
 COMMANDS = {
     "run": (arguments.run, "commands.launch", "run controllers on scenes; -m sweeps, as in Hydra"),
     "bench": (arguments.bench, "commands.bench", "rank one controller against the published leaderboard"),
+    "stress": (arguments.stress, "commands.stress", "find the smallest scenes in which a controller fails"),
     "show": (arguments.show, "commands.show", "draw a scene or a map file"),
     "report": (arguments.report, "report", "merge stored results into tables, figures and a web page"),
     "replay": (arguments.replay, "commands.replay", "fly a stored episode again, and write it as a GIF"),

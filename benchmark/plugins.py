@@ -79,6 +79,7 @@ BUILT_IN = {
         "swarm": "envs.families:Swarm",
         "maze": "envs.families:Maze",
         "arena": "envs.families.arena:Arena",
+        "wide": "envs.families.wide:Wide",
     },
 }
 #: Further classes that a plugin may build on.
@@ -233,12 +234,17 @@ def parameters(cls: type) -> dict[str, Any]:
 
 def blame(error: BaseException) -> str:
     """An exception in one line, with the place in the user's code where it arose."""
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith("<")]
-    theirs = [f for f in frames if "site-packages" not in f.filename and not f.filename.startswith(sys.base_prefix)]
-    place = f" ({(theirs or frames)[-1].filename}, line {(theirs or frames)[-1].lineno})" if frames else ""
     if isinstance(error, InputError):
         return str(error)
-    return f"{type(error).__name__}: {error}{'' if isinstance(error, SyntaxError) else place}"
+    frame = None if isinstance(error, SyntaxError) else origin(error)
+    return f"{type(error).__name__}: {error}" + (f" ({frame.filename}, line {frame.lineno})" if frame else "")
+
+
+def origin(error: BaseException) -> traceback.FrameSummary | None:
+    """Where an exception arose: the last place outside the libraries, if there is one."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith("<")]
+    theirs = [f for f in frames if "site-packages" not in f.filename and not f.filename.startswith(sys.base_prefix)]
+    return (theirs or frames)[-1] if frames else None
 
 
 def _named_class(kind: str, where: str, attribute: str) -> type:

@@ -130,6 +130,13 @@ class SavedTime:
 _saved = SavedTime()
 
 
+def forget() -> None:
+    """Empty the cache, for a search that meets no scene twice."""
+    global _cached_bytes
+    _cache.clear()
+    _cached_bytes = 0
+
+
 def remember(key: Hashable, compute: Callable[[], np.ndarray]) -> np.ndarray:
     """Fields are kept, the oldest dropped first, because every controller of a study meets the same scenes."""
     global _cached_bytes

@@ -27,7 +27,8 @@ _FREE = ("controller", "filter", "cost", "device", "backend", "threads", "batch_
 def main(argv: list[str]) -> int:
     """Returns 1 if the controller raised an error on some scene."""
     args = arguments.bench(argv)
-    controller, own, overrides = _split(args.controller, args.overrides)
+    reason = ", as a suite fixes its scenes and seed"
+    controller, own, overrides = arguments.one_controller("bench", args, _OWN, _FREE, reason)
     suite, out = Suite.named(own.get("suite", "standard")), Path(own.get("out", "runs/bench")).expanduser()
     published = rows.read(suite)
     episodes = check("episodes", own.get("episodes", suite.episodes), Count)
@@ -46,23 +47,6 @@ def main(argv: list[str]) -> int:
     for job in jobs:
         _fly(job)
     return write_standings(suite, published, jobs, _tuning(controller, overrides, suite, published), folder)
-
-
-def _split(first: str, words: Sequence[str]) -> tuple[str, dict[str, str], list[str]]:
-    """The controller, the command's own keys, and the overrides for the controller."""
-    words = [first if "=" in first and not Path(first).is_file() else f"controller={first}", *words]
-    own, overrides = arguments.take(words, ("controller", *_OWN))
-    if sum(word.startswith("controller=") for word in words) != 1 or "," in own["controller"]:
-        raise InputError("controller: bench takes one controller, as in: safeswarm bench mine.py")
-    for key in (key for key, value in own.items() if not value):
-        raise InputError(f"{key}: needs a value")
-    for key, equals, _ in (text.partition("=") for text in overrides):
-        if not equals:
-            raise InputError(f"{key}: bench takes one controller, and then KEY=VALUE")
-        if key.lstrip("+~").split(".")[0] not in _FREE:
-            known = ", ".join(_OWN + _FREE)
-            raise InputError(f"{key}: bench does not take it, as a suite fixes its scenes and seed. Known: {known}")
-    return own.pop("controller"), own, overrides
 
 
 def _verify(job: Job, suite: Suite, published: Published) -> None:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from ...core.checked import check
 from ...envs import InputError, Scene, geometry
+from ...envs.families.wide import Wide
 from .. import arguments
 from ..config import Composer, quote
 from ..job import Natural
@@ -40,6 +41,8 @@ def main(argv: list[str]) -> int:
     name = title = path.name if isinstance(path, Path) else str(config["env"].get("name", "scene"))
     if env.generator and env.generator.random:
         name, title = f"{name}-{seed}-{episode}", f"{name}, seed {seed}, episode {episode}"
+    if isinstance(env.generator, Wide):
+        name, title = f"{name}-{env.generator.case}", f"{name}, case {env.generator.case}"
     stem = path.stem if isinstance(path, Path) else re.sub(r"[^\w-]+", "_", name)
     out = out or Path(f"{stem}.png")
     _draw(scene, printable(title), out, getattr(env.generator, "y_down", False))
@@ -83,6 +86,10 @@ def _summary(scene: Scene) -> list[str]:
     }
     if scene.wind or scene.observation_noise:
         rows["disturbed"] = f"wind {_short(scene.wind or 0)} m/s, observation noise {scene.observation_noise:g} m"
+    if scene.gust.speed:
+        rows["gusts"] = f"{scene.gust.speed:g} m/s"
+    if scene.delay:
+        rows["delay"] = f"{scene.delay:g} s"
     notes = list(scene.notes)
     if all(math.dist(agent.start[: model.dim], agent.goal) <= scene.goal_radius for agent in scene.agents):
         notes.append(f"All agents start inside their goals of {scene.goal_radius:g} m, so the episode ends at once.")

@@ -1,0 +1,72 @@
+"""Recorded episodes as the data that the page's player draws."""
+
+import base64
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .clips import Clip
+from .tables import number
+from .trajectories import view
+
+COORDINATES = 400_000  # for one scene, two bytes each: a swarm gets fewer frames and fewer episodes
+_FRAMES = (16, 200)
+
+
+class Run(NamedTuple):
+    """One panel."""
+
+    label: str
+    clip: Clip
+    outcome: str
+    success: bool
+
+
+def frames(coordinates: int) -> int:
+    """How many to keep of a scene, with so many coordinates in each."""
+    return int(np.clip(COORDINATES // coordinates, *_FRAMES))
+
+
+def episode(title: str, runs: Sequence[Run], frames: int) -> dict[str, Any]:
+    """Runs in one scene, side by side."""
+    clips = [run.clip for run in runs]
+    first, box = clips[0], view(clips)
+    center, span = box.mean(0), float((box[1] - box[0]).max())
+    unit = span / 16_000  # positions are 16-bit steps from the centre, and reach two spans each way
+    digits = max(0, 4 - math.floor(math.log10(span)))
+    steps = np.unique(np.linspace(0, max(clip.steps for clip in clips), frames).round().astype(int))
+    obstacles = [first.obstacle_center, first.obstacle_half, first.obstacle_velocity, first.obstacle_radius[:, None]]
+    return {
+        "title": title,
+        "steps": steps.tolist(),
+        "dt": first.dt,
+        "box": box.tolist(),
+        "unit": unit,
+        "yDown": first.y_down,
+        "walls": first.bounds.tolist() if np.isfinite(first.bounds).all() else None,
+        "goal": first.goal.round(digits).tolist(),
+        "goalRadius": first.goal_radius,
+        "bodyRadius": first.body_radius,
+        "obstacles": np.hstack(obstacles).round(digits + 1).tolist(),
+        "runs": [
+            {"label": label, "outcome": outcome, "success": success, **_flight(clip, steps, center, unit, digits)}
+            for label, clip, outcome, success in runs
+        ],
+    }
+
+
+def _flight(clip: Clip, steps: np.ndarray, center: np.ndarray, unit: float, digits: int) -> dict[str, Any]:
+    """One controller's flight at the frames' `steps`, with positions in whole `unit`s (m) from `center`."""
+    position = np.nan_to_num((clip.position[steps.clip(max=clip.steps)] - center) / unit).round().clip(-32767, 32767)
+    hit_steps, hits = clip.collisions()
+    # Each frame shows the least clearance since the frame before, so no collision falls between two frames.
+    least = np.concatenate([[np.inf], clip.clearance.min(1)])
+    spans = [least[a + 1 : b + 1].min(initial=np.inf) for a, b in zip([-1, *steps], steps, strict=False)]
+    return {
+        "position": base64.b64encode(position.astype("<i2").tobytes()).decode(),
+        "last": clip.last_steps().tolist(),
+        "hits": [[s + 1, *p] for s, p in zip(hit_steps.tolist(), hits.round(digits).tolist(), strict=True)],
+        "clearance": [number(value) if np.isfinite(value) else None for value in spans],
+    }

@@ -1,0 +1,1 @@
+"""`safeswarm stress`: searches for the scenes in which a controller fails, and shrinks them."""

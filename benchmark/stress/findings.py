@@ -1,0 +1,128 @@
+"""Shrunk failures: what each needs, which others it may explain, and which failure to shrink next."""
+
+import collections
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...envs import Scene, geometry
+from ...envs.plants import ModelPlant
+from .. import plugins
+from .scenes import CONDITIONS, present
+from .search import Probe
+from .trials import CRASH, LATE, NOT_FINITE, STALL, Trial
+
+FRESH_EPISODES = 20
+_NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+_EVENTS = {
+    "hit obstacle": "An agent hits an obstacle",
+    "hit mover": "An agent hits a moving obstacle",
+    "hit wall": "An agent hits a wall",
+    "hit agent": "Two agents collide",
+    STALL: "An agent stalls",
+    LATE: "An agent is still on its way at the exit time",
+    NOT_FINITE: "A control or a state is not finite",
+    CRASH: "The process dies",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A failure and the scene that it shrank to. One that did not come again is left as it was found."""
+
+    found: Probe
+    scene: Scene
+    example: Trial  # an episode of `scene` that fails
+    failures: int  # of this kind, in `FRESH_EPISODES`
+    solvable: bool  # whether ways were found for all agents
+
+    @property
+    def kind(self) -> str:
+        return self.found.outcome.kind
+
+    @property
+    def model(self) -> str:
+        return model_name(self.scene)
+
+    @property
+    def group(self) -> tuple[str, ...]:
+        """Findings of one kind share it, whatever their vehicles."""
+        return (self.kind, *needs(self.scene)) if self.failures else (self.kind, "rare")
+
+    @property
+    def event(self) -> str:
+        return _EVENTS.get(self.kind, f"The controller raises {self.kind}")
+
+    @property
+    def sentence(self) -> str:
+        """As in "Two agents collide. It needs two agents and 0.1 s of delay."."""
+        if not self.failures:
+            return f"{self.event}. It did not happen again on fresh noise, so the scene is not shrunk."
+        *first, last = ({"team": "one agent"} | needs(self.scene)).values()
+        return f"{self.event}. It needs {', '.join(first) + ' and ' if first else 'only '}{last}."
+
+    def explains(self, probe: Probe) -> bool:
+        """Whether a failure is of its kind, in a scene with all that it needs. The vehicles may differ."""
+        enough = self.failures > 0 and needs(self.scene).keys() <= needs(probe.scene).keys()
+        return probe is self.found or (probe.outcome.kind == self.kind and enough)
+
+
+def model_name(scene: Scene) -> str:
+    return plugins.label_of(plugins.reference("model", type(scene.model)))
+
+
+def needs(scene: Scene) -> dict[str, str]:
+    """All that a scene has beyond one agent in an empty, ideal world: a name for each, and its words."""
+    agents, moving = len(scene.agents), int((~geometry.static(scene.rows)).sum())
+    standing = len(scene.obstacles) - moving
+    features = {
+        "team": agents > 1 and _counted(agents, "agent"),
+        "obstacles": standing and _counted(standing, "obstacle"),
+        "movers": moving and _counted(moving, "moving obstacle"),
+        "walls": scene.bounds and "walls",
+        **{name: CONDITIONS[name].words(scene, name) for name in present(scene)},
+        "staying": not scene.lands and "that arrived agents stay",
+        "together": scene.arrival == "together" and "that all arrive together",
+        "graph": scene.graph.type != "complete" and f"the {scene.graph.type} graph",
+        "cooperation": scene.cooperation and "cooperation",
+        "plant": type(scene.plant) is not ModelPlant and f"the {type(scene.plant).__name__} plant",
+        "unlimited": scene.model.top_speed == math.inf and "a vehicle without a speed limit",
+    }
+    return {name: str(words) for name, words in features.items() if words}
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{_NUMBERS[count] if count < len(_NUMBERS) else count} {noun}{'s' * (count != 1)}"
+
+
+def next_to_shrink(failures: Sequence[Probe], findings: Sequence[Finding]) -> list[Probe]:
+    """For each kind and model, the plainest failure that no finding for that model explains. Most news comes first."""
+    open_ones = collections.defaultdict(list)
+    for probe in failures:
+        model = model_name(probe.scene)
+        if not any(finding.model == model and finding.explains(probe) for finding in findings):
+            open_ones[probe.outcome.kind, model].append(probe)
+    tries = collections.Counter(finding.kind for finding in findings)
+
+    def is_known(probe: Probe) -> bool:
+        return any(finding.explains(probe) for finding in findings)
+
+    def plainness(probe: Probe) -> tuple[int, ...]:
+        return is_known(probe), len(present(probe.scene)), probe.outcome.step * len(probe.scene.agents)
+
+    ranked = []
+    for alike in sorted(open_ones.values(), key=len, reverse=True):
+        probe = min(alike, key=plainness)
+        ranked.append(((tries[probe.outcome.kind] > 0, is_known(probe)), probe))
+        tries[probe.outcome.kind] += 1
+    return [probe for _, probe in sorted(ranked, key=lambda entry: entry[0])]
+
+
+def grouped(findings: Sequence[Finding]) -> list[list[Finding]]:
+    """By kind and needs, with the best finding for each model. Rare ones count only where nothing else was found."""
+    repeated = {finding.kind for finding in findings if finding.failures}
+    groups: dict[tuple[str, ...], dict[str, Finding]] = collections.defaultdict(dict)
+    for finding in sorted(findings, key=lambda f: (len(f.scene.agents) + len(f.scene.obstacles), -f.failures)):
+        if finding.failures or finding.kind not in repeated:
+            groups[finding.group].setdefault(finding.model, finding)
+    return [list(group.values()) for group in groups.values()]

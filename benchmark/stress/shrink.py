@@ -1,0 +1,78 @@
+"""Shrinks a failure as a property tester does: a simpler scene is kept if it goes on failing, on fresh noise."""
+
+import itertools
+import json
+from collections.abc import Callable
+
+from ...envs import InputError, Scene
+from .findings import FRESH_EPISODES, Finding
+from .scenes import as_config
+from .search import Probe
+from .simplify import MOVES
+from .solvable import Standard
+from .trials import Outcome, Trial
+
+_TESTS = 60  # scenes that are flown for one failure, at most
+_BATCH = 4  # episodes; a second batch is flown if the first leaves it open
+_FIRST_SEED = 10**9  # far from those of the search
+
+
+def shrink(probe: Probe, fly: Callable[[Trial], list[Outcome]], seed: int) -> Finding:
+    """The simplest scene found, with the failures of the first episodes of `seed`, which played no part in that."""
+    shrinker = _Shrinker(probe, fly)
+    for move in MOVES:
+        while any(shrinker.keeps(offer, move.frees) for offer in move.offers(shrinker.scene, shrinker.outcome)):
+            pass
+    trial = Trial(as_config(shrinker.scene), seed, list(range(FRESH_EPISODES)))
+    failing = [episode for episode, outcome in enumerate(fly(trial)) if outcome.kind == probe.outcome.kind]
+    if not failing:
+        return Finding(probe, probe.scene, probe.trial, 0, Standard.of(probe.scene).share > 0)
+    return Finding(probe, shrinker.scene, trial._replace(episodes=failing[:1]), len(failing), shrinker.solvable)
+
+
+class _Shrinker:
+    def __init__(self, probe: Probe, fly: Callable[[Trial], list[Outcome]]) -> None:
+        self.scene, self.outcome, self._fly = probe.scene, probe.outcome, fly
+        self._standard, self._tried = Standard.of(probe.scene), set[str]()
+        self._seeds = itertools.count(probe.trial.seed + _FIRST_SEED, _FIRST_SEED)
+        self._needed = 1  # failures in two batches; it rises to half of them, once a scene has failed so often
+
+    @property
+    def solvable(self) -> bool:
+        return self._standard.share > 0
+
+    def keeps(self, offer: Callable[[], Scene], frees: bool) -> bool:
+        """Whether the offered scene takes the place of the present one."""
+        scene = self._fair(offer, frees)
+        if scene is None or (key := json.dumps(as_config(scene))) in self._tried or len(self._tried) >= _TESTS:
+            return False
+        self._tried.add(key)
+        if not (failures := self._failures_if_frequent(scene)):
+            return False
+        self.scene, self.outcome = scene, failures[0]
+        if not self.solvable:  # what was taken away may have made room
+            self._standard = Standard.of(scene)
+        return True
+
+    def _fair(self, offer: Callable[[], Scene], frees: bool) -> Scene | None:
+        try:
+            if (scene := offer()) == self.scene:
+                return None
+            return self._standard.grant(scene, shorten=True) or (scene if frees else None)
+        except InputError:
+            return None
+
+    def _failures_if_frequent(self, scene: Scene) -> list[Outcome]:
+        failures = self._failures(scene)
+        count = 2 * len(failures)
+        if 0 < len(failures) < _BATCH - 1:
+            failures += self._failures(scene)
+            count = len(failures)
+        if count < self._needed:
+            return []
+        self._needed = max(self._needed, min(count - 1, _BATCH))
+        return failures
+
+    def _failures(self, scene: Scene) -> list[Outcome]:
+        trial = Trial(as_config(scene), next(self._seeds) % 2**63, list(range(_BATCH)))
+        return [outcome for outcome in self._fly(trial) if outcome.kind == self.outcome.kind]

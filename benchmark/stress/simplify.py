@@ -1,0 +1,174 @@
+"""The ways to make a failing scene simpler. Each offers its boldest change first."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...envs import Scene, fields, geometry
+from ...envs.families.wide.dice import rounded
+from ...envs.families.wide.needs import Vehicle
+from ...envs.scene import Obstacle
+from .scenes import CONDITIONS, changed, present, snapped, with_agents, with_model, with_trips
+from .trials import Outcome
+
+#: Each makes a scene, or raises `InputError`.
+Offers = Iterator[Callable[[], Scene]]
+_FEW = 5  # of so many agents or obstacles, each is also left out alone
+
+
+class Move(NamedTuple):
+    offers: Callable[[Scene, Outcome], Offers]
+    frees: bool = False  # whether it only takes something away, so that a solvable scene stays so
+
+
+def _subsets(ranked: Sequence[int], least: int) -> Iterator[list[int]]:
+    """The first few of a ranking, its first half, and then all but one."""
+    for count in dict.fromkeys([*range(least, 4), len(ranked) // 2, 3 * len(ranked) // 4]):
+        if least <= count < len(ranked):
+            yield sorted(ranked[:count])
+    for omitted in reversed(ranked) if least < len(ranked) <= _FEW else ():
+        yield sorted(set(ranked) - {omitted})
+
+
+def _victim(outcome: Outcome) -> int:
+    return outcome.agents[0] if outcome.agents else 0
+
+
+def _fewer_agents(scene: Scene, outcome: Outcome) -> Offers:
+    """Those nearest to the failure stay."""
+    last = np.array(outcome.way[-1])
+    ranked = np.linalg.norm(last - last[_victim(outcome)], axis=1).argsort(kind="stable").tolist()
+    for kept in _subsets(ranked, 2 if outcome.kind == "hit agent" else 1):
+        yield partial(with_agents, scene, kept)
+
+
+def _fewer_obstacles(scene: Scene, outcome: Outcome) -> Offers:
+    """Those nearest to the failure stay."""
+    place, time = np.array(outcome.way[-1][_victim(outcome)]), outcome.step * scene.dt
+    center, half, velocity, radius = geometry.split(scene.rows)
+    distance = np.linalg.norm((np.abs(place - center - time * velocity) - half).clip(min=0), axis=1) - radius
+    for kept in _subsets(distance.argsort(kind="stable").tolist(), int(outcome.kind in ("hit obstacle", "hit mover"))):
+        yield partial(changed, scene, obstacles=[scene.obstacles[index] for index in kept])
+
+
+def _calm(scene: Scene, _: Outcome) -> Offers:
+    if len(names := present(scene)) > 1:
+        yield partial(functools.reduce, lambda calmer, name: CONDITIONS[name].given(calmer, 0), names, scene)
+
+
+def _switched_off(name: str, scene: Scene, _: Outcome) -> Offers:
+    if CONDITIONS[name].dose(scene):
+        yield partial(CONDITIONS[name].given, scene, 0)
+
+
+def _halved(name: str, scene: Scene, _: Outcome) -> Offers:
+    """Down to about a fifth of what suits the vehicle, or to one step."""
+    condition, strongest = CONDITIONS[name], Vehicle.of(scene).strongest().get(name, math.inf)
+    if (dose := condition.dose(scene)) > max(0.4 * strongest, 1.5 * scene.dt if condition.unit == "s" else 0):
+        yield partial(condition.given, scene, rounded(dose / 2, 2))
+
+
+def _default(key: str, scene: Scene, _: Outcome) -> Offers:
+    yield partial(changed, scene, **{key: Scene.model_fields[key].get_default(call_default_factory=True)})
+
+
+def _usual_speed_limit(scene: Scene, _: Outcome) -> Offers:
+    if scene.model.top_speed > 3 * (cruise := Vehicle.of(scene).cruise):
+        yield partial(with_model, scene, speed_limit=rounded(2 * cruise, 1))
+
+
+def _standing_obstacles(scene: Scene, _: Outcome) -> Offers:
+    yield partial(changed, scene, obstacles=[dict(obstacle) | {"velocity": None} for obstacle in scene.obstacles])
+
+
+def _plain_agents(scene: Scene, _: Outcome) -> Offers:
+    """At rest, and facing their goals."""
+    yield partial(changed, scene, agents=[{"start": a.start[: scene.model.dim], "goal": a.goal} for a in scene.agents])
+
+
+def _later_start(scene: Scene, outcome: Outcome) -> Offers:
+    way, berth = np.array(outcome.way), Vehicle.of(scene).berth
+    for starts in (way[-3], way[len(way) // 2], (way[0] + way[-1]) / 2):
+        if np.linalg.norm(starts - way[0], axis=1).max() > 2 * berth:
+            yield partial(with_trips, scene, starts, scene.goals)
+
+
+def _nearer_goals(scene: Scene, outcome: Outcome) -> Offers:
+    """A few berths beyond where the agents failed."""
+    last, reach = np.array(outcome.way[-1]), 4 * Vehicle.of(scene).berth + scene.goal_radius
+    left = np.linalg.norm(scene.goals - last, axis=1, keepdims=True)
+    if left.max() > 1.5 * reach:
+        yield partial(with_trips, scene, outcome.way[0], last + (scene.goals - last) * reach / left.clip(min=reach))
+
+
+def _nearer_walls(scene: Scene, outcome: Outcome) -> Offers:
+    """Around all that is left."""
+    berth = Vehicle.of(scene).berth
+    low, high = fields.extent(scene.rows, np.vstack([*outcome.way, scene.goals]))
+    walls = np.clip([low - 4 * berth, high + 4 * berth], *scene.walls)
+    if scene.bounds and np.abs(walls - scene.walls).max() > 2 * berth:
+        yield partial(changed, scene, bounds={"min": snapped(scene, walls[0]), "max": snapped(scene, walls[1])})
+
+
+def _round_places(scene: Scene, _: Outcome) -> Offers:
+    for digits in range(3):
+        yield partial(_with_round_places, scene, digits)
+
+
+def _with_round_places(scene: Scene, digits: int) -> Scene:
+    def rounder(obstacle: Obstacle) -> dict[str, Any]:
+        size = obstacle.size and _to_digits(obstacle.size, max(2, digits + 1))
+        radius = obstacle.radius and rounded(obstacle.radius, max(1, digits))
+        return dict(obstacle) | {"center": snapped(scene, obstacle.center, digits), "size": size, "radius": radius}
+
+    def trip(agent: Any) -> dict[str, Any]:
+        start = (*snapped(scene, agent.start[: scene.model.dim], digits), *agent.start[scene.model.dim :])
+        return dict(agent) | {"start": start, "goal": snapped(scene, agent.goal, digits)}
+
+    bounds = scene.bounds and {end: snapped(scene, corner, digits) for end, corner in scene.bounds}
+    return changed(scene, agents=[*map(trip, scene.agents)], obstacles=[*map(rounder, scene.obstacles)], bounds=bounds)
+
+
+def _round_vehicle(scene: Scene, _: Outcome) -> Offers:
+    for digits in (1, 2):
+        yield partial(_with_round_vehicle, scene, digits)
+
+
+def _with_round_vehicle(scene: Scene, digits: int) -> Scene:
+    numbers = {key: getattr(scene.model, key) for key in ("radius", "noise", "control_limit", "speed_limit")}
+    scene = with_model(scene, **{key: _to_digits(value, digits) for key, value in numbers.items() if value})
+    numbers = {key: getattr(scene, key) for key in ("goal_radius", "wind", "observation_noise")}
+    gust = dict(scene.gust) | {"speed": rounded(scene.gust.speed, digits)}
+    return changed(scene, gust=gust, **{key: _to_digits(value, digits) for key, value in numbers.items() if value})
+
+
+def _to_digits(value: Any, digits: int) -> Any:
+    return tuple(rounded(part, digits) for part in value) if isinstance(value, tuple) else rounded(value, digits)
+
+
+_SUBTRACT = [
+    Move(_fewer_agents, frees=True),
+    Move(_fewer_obstacles, frees=True),
+    Move(_calm, frees=True),
+    *(Move(partial(_switched_off, name), frees=True) for name in CONDITIONS),
+    *(Move(partial(_default, key), frees=True) for key in ("lands", "arrival", "plant", "graph", "cooperation")),
+]
+#: What is taken away is tried twice, as the changes between may have made it needless.
+MOVES = [
+    *_SUBTRACT,
+    Move(_usual_speed_limit),
+    Move(_standing_obstacles),
+    Move(_plain_agents),
+    Move(_nearer_goals),
+    Move(_later_start),
+    Move(partial(_default, "bounds"), frees=True),
+    *_SUBTRACT,
+    Move(_nearer_walls),
+    Move(_round_vehicle),
+    Move(_round_places),
+    *(Move(partial(_halved, name), frees=True) for name in CONDITIONS),
+]
