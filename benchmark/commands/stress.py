@@ -13,7 +13,7 @@ from pydantic import Field
 from ...core import locks, threads
 from ...core.checked import check
 from ...core.errors import InputError
-from ...envs import Env
+from ...envs import Env, Simulator
 from .. import arguments
 from ..config import Composer
 from ..config.values import identity
@@ -46,6 +46,7 @@ def main(argv: list[str]) -> int:
     config = compose(controller, overrides)
     space = _space(config, overrides)
     job = Job(config, env=Env(**dict(first_scene(space))), keep_refusal=True)
+    Simulator(job.env, job.options.seed, [0])  # what it refuses is bad input, and no failure of the controller
     words = [f"controller={controller}", *(word for word in overrides if _top_key(word) in _CONTROLLER)]
 
     make_folder(out / "trials")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ...envs import Scene, geometry
 from ...envs.plants import ModelPlant
 from .. import plugins
-from .scenes import CONDITIONS, present
+from .scenes import CONDITIONS, is_fast, present
 from .search import Probe
 from .trials import CRASH, LATE, NOT_FINITE, STALL, Trial
 
@@ -58,7 +58,8 @@ class Finding:
         """As in "Two agents collide. It needs two agents and 0.1 s of delay."."""
         if not self.failures:
             return f"{self.event}. It did not happen again on fresh noise, so the scene is not shrunk."
-        *first, last = ({"team": "one agent"} | needs(self.scene)).values()
+        walls = {"walls": "walls"} if self.scene.bounds else {}  # they tell no two kinds of failure apart
+        *first, last = ({"team": "one agent"} | walls | needs(self.scene)).values()
         return f"{self.event}. It needs {', '.join(first) + ' and ' if first else 'only '}{last}."
 
     def explains(self, probe: Probe) -> bool:
@@ -74,19 +75,19 @@ def model_name(scene: Scene) -> str:
 def needs(scene: Scene) -> dict[str, str]:
     """All that a scene has beyond one agent in an empty, ideal world: a name for each, and its words."""
     agents, moving = len(scene.agents), int((~geometry.static(scene.rows)).sum())
-    standing = len(scene.obstacles) - moving
+    standing, limit = len(scene.obstacles) - moving, scene.model.top_speed
     features = {
         "team": agents > 1 and _counted(agents, "agent"),
         "obstacles": standing and _counted(standing, "obstacle"),
         "movers": moving and _counted(moving, "moving obstacle"),
-        "walls": scene.bounds and "walls",
+        "fast": is_fast(scene)
+        and (f"a speed limit as high as {limit:g} m/s" if limit < math.inf else "no speed limit"),
         **{name: CONDITIONS[name].words(scene, name) for name in present(scene)},
         "staying": not scene.lands and "that arrived agents stay",
         "together": scene.arrival == "together" and "that all arrive together",
         "graph": scene.graph.type != "complete" and f"the {scene.graph.type} graph",
         "cooperation": scene.cooperation and "cooperation",
         "plant": type(scene.plant) is not ModelPlant and f"the {type(scene.plant).__name__} plant",
-        "unlimited": scene.model.top_speed == math.inf and "a vehicle without a speed limit",
     }
     return {name: str(words) for name, words in features.items() if words}
 
@@ -119,10 +120,13 @@ def next_to_shrink(failures: Sequence[Probe], findings: Sequence[Finding]) -> li
 
 
 def grouped(findings: Sequence[Finding]) -> list[list[Finding]]:
-    """By kind and needs, with the best finding for each model. Rare ones count only where nothing else was found."""
+    """By kind and needs, the most frequent first, with the best finding for each model.
+
+    One that never came again is kept only if its kind has no other.
+    """
     repeated = {finding.kind for finding in findings if finding.failures}
     groups: dict[tuple[str, ...], dict[str, Finding]] = collections.defaultdict(dict)
     for finding in sorted(findings, key=lambda f: (len(f.scene.agents) + len(f.scene.obstacles), -f.failures)):
         if finding.failures or finding.kind not in repeated:
             groups[finding.group].setdefault(finding.model, finding)
-    return [list(group.values()) for group in groups.values()]
+    return sorted((list(group.values()) for group in groups.values()), key=lambda g: -sum(f.failures for f in g))

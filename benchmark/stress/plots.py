@@ -43,7 +43,7 @@ def success_figure(probes: Sequence[Probe]) -> Figure | None:
 def bins(values: np.ndarray) -> dict[str, np.ndarray]:
     """Labels, each with its members as bool [len(values)]. 0 and inf stand alone, and the rest is split evenly."""
     if values.dtype.kind == "U":
-        return {name.replace("_mass_", "_mass\n_"): values == name for name in np.unique(values)}
+        return {name.replace("_", "\n", 1): values == name for name in np.unique(values)}
     ordinary = (values > 0) & (values < math.inf)
     ranked = np.sort(values[ordinary])
     count = _BINS - (len(ranked) < len(values))

@@ -18,6 +18,7 @@ from .workers import Workers
 
 log = logging.getLogger("safeswarm")
 
+_SAMPLED = 0.7  # of the budget, before it climbs
 _EPISODES_PER_SHRINK = 32  # of the budget
 _WAVE = 4  # failures that are shrunk side by side. It is fixed, so that no result depends on the cores
 
@@ -36,9 +37,13 @@ class Result:
         kinds = collections.Counter(probe.outcome.kind for probe in failures).most_common()
         counts = "; ".join(f"{kind}: {count}" for kind, count in kinds)
         lines = [f"{len(failures)} of {flown} episodes failed" + (f" ({counts})." if failures else ".")]
-        if failures:
-            lines.append(f"Shrinking took {self.shrinking:,} more.")
-        elif flown:
+        if not flown:
+            lines = ["Nothing was tested."]
+        elif failures:
+            climbing = sum(probe.outcome.failed for probe in search.climbed)
+            lines.append(f"Of those, {climbing} came in the {len(search.climbed)} that climbed from near misses.")
+            lines.append(f"Shrinking took {self.shrinking:,} more episodes.")
+        else:
             lines.append("A search bounds no probability: a rarer failure may remain.")
         if others := [p for p in failures if not any(f.explains(p) for group in self.groups for f in group)]:
             places = ", ".join(dict.fromkeys(probe.origin for probe in others[:10]))
@@ -46,7 +51,7 @@ class Result:
         for title, reasons in (("Not applicable", search.refusals), ("Left out", search.skipped)):
             if reasons:
                 reason = collections.Counter(reasons).most_common(1)[0][0].rstrip(".")
-                lines.append(f"{title}: {len(reasons)} more scenes, as in: {reason}.")
+                lines.append(f"{title}: {len(reasons)} scenes, as in: {reason}.")
         return lines
 
     def extent(self, group: Sequence[Finding]) -> str:
@@ -57,9 +62,11 @@ class Result:
 
 def stress(space: Space, workers: Workers, seed: int, budget: int) -> Result:
     """Search for `budget` episodes, and shrink one failure of each kind, and more in proportion to the budget."""
-    with _Progress("searching", budget, "episodes") as progress:
+    with _Progress(budget) as progress:
         search = Search(space, workers, seed, lambda probe: progress.add(probe.outcome.failed))
-        search.sample(budget)
+        search.sample(math.ceil(_SAMPLED * budget))
+        search.climb(budget - math.ceil(_SAMPLED * budget))
+        search.sample(budget - len(search.climbed))
     flown = []
 
     def fly(trial: Trial) -> list[Outcome]:
@@ -79,8 +86,8 @@ def stress(space: Space, workers: Workers, seed: int, budget: int) -> Result:
 class _Progress:
     """A bar on a terminal, and elsewhere a line for each tenth."""
 
-    def __init__(self, title: str, total: int, unit: str) -> None:
-        self._bar = tqdm(total=total, desc=title, unit=f" {unit}", disable=not sys.stderr.isatty())
+    def __init__(self, total: int) -> None:
+        self._bar = tqdm(total=total, desc="searching", unit=" episodes", disable=not sys.stderr.isatty())
         self._total, self._done, self._failed = total, 0, 0
 
     def __enter__(self) -> "_Progress":

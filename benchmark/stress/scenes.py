@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ...envs import Scene
 from ...envs.families.wide.dice import rounded
+from ...envs.families.wide.needs import Vehicle
 from ...envs.plants import ModelPlant
 from ..parts import describe
 
@@ -112,6 +113,11 @@ CONDITIONS = {
 def present(scene: Scene) -> list[str]:
     """The names of the conditions that are on."""
     return [name for name, condition in CONDITIONS.items() if condition.dose(scene)]
+
+
+def is_fast(scene: Scene) -> bool:
+    """Whether the speed limit is missing, or far above the speed at which the vehicle can stop or turn in its berth."""
+    return scene.model.top_speed > 3 * Vehicle.of(scene).cruise
 
 
 def as_config(scene: Scene) -> dict[str, Any]:

@@ -1,17 +1,26 @@
 """Looks for failures: first by sampling, and then by climbing from the nearest misses."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from ...envs import InputError, Scene
+from ...envs.families.wide.needs import Vehicle
 from .scenes import as_config
-from .spaces import Draw, Space
+from .solvable import Standard
+from .spaces import Draw, Space, varied
 from .trials import NOT_APPLICABLE, Outcome, Trial
 from .workers import Workers
 
-_DRAWS = 10  # times the budget, after which it stops looking for scenes that apply
+_DRAWS = 20  # for each scene that applies, and for five more, after which it stops looking for others
+_FIRST_CLIMB = 10**7  # the index of its first episode, far from those that are sampled
+_CLIMBS = 4  # side by side. It is fixed, so that no result depends on the cores
+_PATIENCE = 8  # variations in a row that come no nearer, after which a climb is given up
+_STRIDE = 0.25  # berths
 
 
 class Probe(NamedTuple):
@@ -21,6 +30,33 @@ class Probe(NamedTuple):
     origin: str
     trial: Trial
     outcome: Outcome
+
+    @property
+    def miss(self) -> float:
+        """The least clearance of a success, in body radii."""
+        return self.outcome.clearance / Vehicle.of(self.scene).radius
+
+
+class _Climb:
+    """From one sampled success, through ever nearer misses."""
+
+    def __init__(self, start: Probe) -> None:
+        self._start, self._scene, self.miss, self.patience = start, start.scene, start.miss, _PATIENCE
+
+    @functools.cached_property
+    def _standard(self) -> Standard:
+        return Standard.of(self._start.scene)
+
+    def draw(self, space: Space, rng: np.random.Generator) -> Draw:
+        self.patience -= 1
+        near = varied(self._scene, self._standard, rng, space.pinned, _STRIDE)
+        return Draw(near or self._scene, f"a climb from {self._start.origin}")
+
+    def learn(self, probe: Probe) -> None:
+        if probe.outcome.failed:
+            self.patience = 0
+        elif probe.miss < self.miss:
+            self._scene, self.miss, self.patience = probe.scene, probe.miss, _PATIENCE
 
 
 @dataclass
@@ -35,35 +71,51 @@ class Search:
     climbed: list[Probe] = field(default_factory=list)
     refusals: list[str] = field(default_factory=list)  # the reason of each scene that was not applicable
     skipped: list[str] = field(default_factory=list)  # why each could not be drawn
+    _drawn: int = 0
 
     @property
     def failures(self) -> list[Probe]:
         return [probe for probe in self.sampled + self.climbed if probe.outcome.failed]
 
-    def sample(self, count: int) -> None:
+    def sample(self, total: int) -> None:
         """Fly new scenes, until so many have been applicable."""
-        indices = iter(range(_DRAWS * count))
-        while wave := list(itertools.islice(indices, count - len(self.sampled))):
-            for probe in self._fly(self.space.draw, wave):
-                self.sampled.append(probe)
+        while (count := min(total - len(self.sampled), _DRAWS * (len(self.sampled) + 5) - self._drawn)) > 0:
+            self._drawn += count
+            self.sampled += [probe for _, probe in self._fly(self.space.draw, range(self._drawn - count, self._drawn))]
 
-    def climb(self, count: int) -> None:
-        pass
+    def climb(self, total: int) -> None:
+        """Fly so many variations of the nearest misses, or fewer if all climbs have ended."""
+        climbs = [_Climb(probe) for probe in self.sampled if not probe.outcome.failed]
+        indices = itertools.count(_FIRST_CLIMB)
+        while nearest := sorted((climb for climb in climbs if climb.patience), key=lambda climb: climb.miss):
+            if not (count := min(_CLIMBS, total - len(self.climbed))):
+                return
+            self._step({next(indices): climb for climb in nearest[:count]})
 
-    def _fly(self, draw: Callable[[int], Draw], indices: Iterable[int]) -> Iterator[Probe]:
+    def _step(self, climbs: dict[int, _Climb]) -> None:
+        def draw(index: int) -> Draw:
+            return climbs[index].draw(self.space, np.random.default_rng([self.seed, index]))
+
+        for index, probe in self._fly(draw, climbs):
+            climbs[index].learn(probe)
+            self.climbed.append(probe)
+
+    def _fly(self, draw: Callable[[int], Draw], indices: Collection[int]) -> Iterator[tuple[int, Probe]]:
+        """The applicable ones. Each has a seed of its own, and the user's is kept for fresh noise."""
+
         def probe(index: int) -> Probe | InputError:
             try:
                 scene, origin = draw(index)
             except InputError as error:
                 return error
-            trial = Trial(as_config(scene), (self.seed + 1 + index) % 2**63, [0])  # `seed` is kept for fresh noise
+            trial = Trial(as_config(scene), (self.seed + 1 + index) % 2**63, [0])
             return Probe(scene, origin, trial, self.workers.fly(trial)[0])
 
-        for result in self.workers.map(probe, indices):
+        for index, result in zip(indices, self.workers.map(probe, indices), strict=True):
             if isinstance(result, InputError):
                 self.skipped.append(str(result))
             elif result.outcome.kind == NOT_APPLICABLE:
                 self.refusals.append(result.outcome.message)
             else:
                 self.progress(result)
-                yield result
+                yield index, result

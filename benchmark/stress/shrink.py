@@ -8,11 +8,11 @@ from ...envs import InputError, Scene
 from .findings import FRESH_EPISODES, Finding
 from .scenes import as_config
 from .search import Probe
-from .simplify import MOVES
+from .simplify import MOVES, Move
 from .solvable import Standard
 from .trials import Outcome, Trial
 
-_TESTS = 60  # scenes that are flown for one failure, at most
+_TESTS = 16  # scenes that one move may fly
 _BATCH = 4  # episodes; a second batch is flown if the first leaves it open
 _FIRST_SEED = 10**9  # far from those of the search
 
@@ -21,8 +21,7 @@ def shrink(probe: Probe, fly: Callable[[Trial], list[Outcome]], seed: int) -> Fi
     """The simplest scene found, with the failures of the first episodes of `seed`, which played no part in that."""
     shrinker = _Shrinker(probe, fly)
     for move in MOVES:
-        while any(shrinker.keeps(offer, move.frees) for offer in move.offers(shrinker.scene, shrinker.outcome)):
-            pass
+        shrinker.repeat(move)
     trial = Trial(as_config(shrinker.scene), seed, list(range(FRESH_EPISODES)))
     failing = [episode for episode, outcome in enumerate(fly(trial)) if outcome.kind == probe.outcome.kind]
     if not failing:
@@ -41,10 +40,18 @@ class _Shrinker:
     def solvable(self) -> bool:
         return self._standard.share > 0
 
-    def keeps(self, offer: Callable[[], Scene], frees: bool) -> bool:
+    def repeat(self, move: Move) -> None:
+        """Until none of its offers is kept."""
+        limit = len(self._tried) + _TESTS
+        while any(
+            len(self._tried) < limit and self._keeps(o, move.frees) for o in move.offers(self.scene, self.outcome)
+        ):
+            pass
+
+    def _keeps(self, offer: Callable[[], Scene], frees: bool) -> bool:
         """Whether the offered scene takes the place of the present one."""
         scene = self._fair(offer, frees)
-        if scene is None or (key := json.dumps(as_config(scene))) in self._tried or len(self._tried) >= _TESTS:
+        if scene is None or (key := json.dumps(as_config(scene))) in self._tried:
             return False
         self._tried.add(key)
         if not (failures := self._failures_if_frequent(scene)):

@@ -12,12 +12,12 @@ from ...envs import Scene, fields, geometry
 from ...envs.families.wide.dice import rounded
 from ...envs.families.wide.needs import Vehicle
 from ...envs.scene import Obstacle
-from .scenes import CONDITIONS, changed, present, snapped, with_agents, with_model, with_trips
+from .scenes import CONDITIONS, changed, is_fast, present, snapped, with_agents, with_model, with_trips
 from .trials import Outcome
 
 #: Each makes a scene, or raises `InputError`.
 Offers = Iterator[Callable[[], Scene]]
-_FEW = 5  # of so many agents or obstacles, each is also left out alone
+_FEW = 8  # of so many agents or obstacles, each is also left out alone
 
 
 class Move(NamedTuple):
@@ -26,8 +26,8 @@ class Move(NamedTuple):
 
 
 def _subsets(ranked: Sequence[int], least: int) -> Iterator[list[int]]:
-    """The first few of a ranking, its first half, and then all but one."""
-    for count in dict.fromkeys([*range(least, 4), len(ranked) // 2, 3 * len(ranked) // 4]):
+    """Ever more from the top of a ranking, and then all but one."""
+    for count in (0, 1, 2, 3, 5, 8, *(4**power for power in range(2, 9))):
         if least <= count < len(ranked):
             yield sorted(ranked[:count])
     for omitted in reversed(ranked) if least < len(ranked) <= _FEW else ():
@@ -77,8 +77,8 @@ def _default(key: str, scene: Scene, _: Outcome) -> Offers:
 
 
 def _usual_speed_limit(scene: Scene, _: Outcome) -> Offers:
-    if scene.model.top_speed > 3 * (cruise := Vehicle.of(scene).cruise):
-        yield partial(with_model, scene, speed_limit=rounded(2 * cruise, 1))
+    if is_fast(scene):
+        yield partial(with_model, scene, speed_limit=rounded(1.5 * Vehicle.of(scene).cruise, 1))
 
 
 def _standing_obstacles(scene: Scene, _: Outcome) -> Offers:
@@ -152,23 +152,25 @@ def _to_digits(value: Any, digits: int) -> Any:
 
 _SUBTRACT = [
     Move(_fewer_agents, frees=True),
-    Move(_fewer_obstacles, frees=True),
     Move(_calm, frees=True),
     *(Move(partial(_switched_off, name), frees=True) for name in CONDITIONS),
-    *(Move(partial(_default, key), frees=True) for key in ("lands", "arrival", "plant", "graph", "cooperation")),
+    Move(_usual_speed_limit),
+    Move(_fewer_obstacles, frees=True),
+    *(
+        Move(partial(_default, key), frees=True)
+        for key in ("bounds", "lands", "arrival", "plant", "graph", "cooperation")
+    ),
+    Move(_standing_obstacles),
 ]
-#: What is taken away is tried twice, as the changes between may have made it needless.
+#: What a finding is said to need is tried again, as the changes between may have made it needless.
 MOVES = [
     *_SUBTRACT,
-    Move(_usual_speed_limit),
-    Move(_standing_obstacles),
     Move(_plain_agents),
     Move(_nearer_goals),
     Move(_later_start),
-    Move(partial(_default, "bounds"), frees=True),
-    *_SUBTRACT,
     Move(_nearer_walls),
     Move(_round_vehicle),
     Move(_round_places),
+    *_SUBTRACT,
     *(Move(partial(_halved, name), frees=True) for name in CONDITIONS),
 ]

@@ -60,7 +60,9 @@ class Neighbourhood:
         origin = "your scene" if same else f"episode {index} of your scene"
         if index % _UNCHANGED:
             rng = np.random.default_rng([self._seed, index])
-            if near := varied(scene, self._standard if same else Standard.of(scene), rng, self.pinned):
+            if near := varied(
+                scene, self._standard if same else Standard.of(scene), rng, self.pinned, rng.choice([0.5, 1.5, 4.0])
+            ):
                 return Draw(near, f"a variation of {origin}")
         return Draw(scene, origin)
 
@@ -73,31 +75,33 @@ def first_scene(space: Space) -> Scene:
     return space.draw(0).scene
 
 
-def varied(scene: Scene, standard: Standard, rng: np.random.Generator, pinned: Collection[str]) -> Scene | None:
-    """A scene near this one that meets the standard, if one is found."""
+def varied(
+    scene: Scene, standard: Standard, rng: np.random.Generator, pinned: Collection[str], berths: float
+) -> Scene | None:
+    """A scene near this one that meets the standard, if one is found. Things move by about so many berths."""
+    reach = berths * Vehicle.of(scene).berth
     for _ in range(_TRIES if standard.share else 0):
         near = scene
         with contextlib.suppress(InputError):
             near = _dosed(near, rng, pinned) if rng.random() < 0.6 else near
-            near = _obstacle_moved(near, rng) if scene.obstacles and rng.random() < 0.3 else near
-            near = _trips_moved(near, rng) if near is scene or rng.random() < 0.6 else near
+            near = _obstacle_moved(near, rng, reach) if scene.obstacles and rng.random() < 0.3 else near
+            near = _trips_moved(near, rng, reach) if near is scene or rng.random() < 0.6 else near
             if granted := standard.grant(near):
                 return granted
     return None
 
 
-def _trips_moved(scene: Scene, rng: np.random.Generator) -> Scene:
-    """About two of the starts and goals, each by up to some berths."""
+def _trips_moved(scene: Scene, rng: np.random.Generator, reach: float) -> Scene:
+    """About two of the starts and goals, each by about `reach` metres."""
     ends = np.stack([scene.starts[:, : scene.model.dim], scene.goals])
     moved = rng.random(ends.shape[:2]) <= 1 / len(scene.agents)
-    reach = Vehicle.of(scene).berth * rng.choice([0.5, 1.5, 4.0])
     return with_trips(scene, *(ends + reach * moved[..., None] * rng.normal(size=ends.shape)))
 
 
-def _obstacle_moved(scene: Scene, rng: np.random.Generator) -> Scene:
+def _obstacle_moved(scene: Scene, rng: np.random.Generator, reach: float) -> Scene:
     obstacles: list[Any] = list(scene.obstacles)
     obstacle = obstacles[index := rng.integers(len(obstacles))]
-    center = obstacle.center + Vehicle.of(scene).berth * rng.normal(size=scene.model.dim)
+    center = obstacle.center + reach * rng.normal(size=scene.model.dim)
     obstacles[index] = dict(obstacle) | {"center": snapped(scene, center)}
     return changed(scene, obstacles=obstacles)
 

@@ -1,48 +1,57 @@
 """Faults to plant in a sound controller, for testing the search for failures."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...controllers import Filter
+from ...core.checked import Share
 from ...envs import Observation, Task, geometry
 from ...envs.task import FAR_AWAY
-
-Name = Literal["one_side", "small_obstacles", "delay", "arrived", "half_radius", "fast_door"]
 
 
 @dataclass(kw_only=True)
 class Fault(Filter):
-    """Misleads the controller behind it in one way."""
+    """Misleads the controller behind it in one way. A lower `level` makes the fault milder.
 
-    fault: Name = "one_side"
-    level: float = 1.0
+    - `one_side` hides the neighbours within `level` times 90° of north.
+    - `arrived` hides the neighbours that have arrived.
+    - `small_obstacles` hides those that are thinner than `level` times the body.
+    - `delay` and `radius` understate these by `level` times the whole delay, and times half the radius.
+    """
+
+    fault: Literal["one_side", "arrived", "small_obstacles", "delay", "radius"] = "one_side"
+    level: Share = 1.0
 
     def task_for_nominal(self, task: Task) -> Task:
         if self.fault == "delay":
-            return task.replace(delay=0.0)
-        if self.fault == "half_radius":
-            return task.replace(model=replace(task.model, radius=task.model.radius * 0.5 * self.level))
+            return task.replace(delay=task.dt * round((1 - self.level) * task.delay / task.dt))
+        if self.fault == "radius":
+            return task.replace(model=replace(task.model, radius=(1 - self.level / 2) * task.model.radius))
         if self.fault == "small_obstacles":
-            rows = task.rows.copy()
-            center, half, _, radius = geometry.split(rows)
-            center[half.max(-1) + radius < self.level * task.model.radius] = task.goal[0, 0].numpy() + FAR_AWAY
-            return task.replace(rows=rows)
+            center, half, _, radius = geometry.split(rows := task.rows.copy())
+            small = half.max(-1) + radius < self.level * task.model.radius
+            center[small], counts = task.goal[0, 0].numpy() + FAR_AWAY, (~small).sum(1)
+            return task.replace(
+                rows=np.take_along_axis(rows, small.argsort(1, kind="stable")[..., None], 1), counts=counts
+            )
         return task
 
     def observation_for_nominal(self, obs: Observation) -> Observation:
         episode, others = torch.arange(len(obs.state))[:, None, None], obs.neighbours.clamp(min=0)
         if self.fault == "one_side":
             offset = obs.position[episode, others] - obs.position[:, :, None]
-            unseen = offset[..., 1] > 0
+            hidden = offset[..., 1] > math.cos(self.level * math.pi / 2) * offset.norm(dim=-1)
         elif self.fault == "arrived":
-            unseen = ~obs.active[episode, others]
+            hidden = ~obs.active[episode, others]
         else:
             return obs
-        kept = obs.neighbours.where(~unseen, -1)
-        return replace(obs, neighbours=kept.gather(-1, (kept < 0).int().argsort(stable=True)))
+        seen = obs.neighbours.where(~hidden, -1)
+        return replace(obs, neighbours=seen.gather(-1, (seen < 0).int().argsort(stable=True)))
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
         return control

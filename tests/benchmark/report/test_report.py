@@ -3,8 +3,6 @@
 import contextlib
 import csv
 import io
-import os
-import shutil
 import subprocess
 
 import numpy as np
@@ -14,19 +12,12 @@ from PIL import Image
 from safeswarm.benchmark.report import main, write_report
 from safeswarm.core.errors import InputError
 
+from ..programs import tool
 from ..synthetic import recording, write_flown_job, write_job
 
 MARKUP = "<b>a_b & 100%"
 FORMULA = "=1+1"
 ODD = r"[x]|$\y{λ~é€ </script>"
-
-
-def tool(*names):
-    """The path of the first of these programs. Without it the test is skipped, but never in CI."""
-    found = next(filter(None, map(shutil.which, names)), None)
-    if found is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{names[0]} is not installed")
-    return found
 
 
 @pytest.fixture(scope="module")
@@ -44,25 +35,9 @@ def report(tmp_path_factory):
     return root / "one/report", printed.getvalue()
 
 
-@pytest.fixture(scope="module")
-def browser():
-    path = tool("chromium", "chromium-browser", "google-chrome")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
-
-
 @pytest.fixture
-def page(browser, report):
-    """The page, offline. It must raise no error and ask for no other file."""
-    page, trouble, address = browser.new_page(offline=True), [], (report[0] / "index.html").as_uri()
-    page.on("pageerror", lambda error: trouble.append(error))
-    page.on("request", lambda request: request.url.startswith((address, "data:")) or trouble.append(request.url))
-    page.goto(address)
-    yield page
-    page.close()
-    assert trouble == []
+def page(visit, report):
+    return visit(report[0] / "index.html")
 
 
 def test_every_file_is_written_and_printed(report):

@@ -5,13 +5,15 @@ It is told the steady wind. It knows neither the gusts nor the noise, and sees o
 
 import collections
 import itertools
+import sys
 
 import numpy as np
 import torch
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from safeswarm.envs import Simulator, Unicycle
+from safeswarm.envs import Env, Simulator, Unicycle
+from safeswarm.envs.families.wide import Wide
 from safeswarm.envs.models import UAV
 
 
@@ -123,3 +125,10 @@ def fly(env):
         least = min(least, simulator.clearance.min())
     used = simulator.step_count / env.template.steps if (simulator.arrival >= 0).all() else np.inf
     return least / env.template.model.radius, used
+
+
+if __name__ == "__main__":  # python witness.py FIRST LAST flies that range of cases
+    clearance, used = np.transpose([fly(Env(Wide(case=case))) for case in range(*map(int, sys.argv[1:]))])
+    solved = (clearance > 0) & (used < np.inf)
+    print(f"solved {solved.sum()} of {len(solved)}; least clearance {clearance.min():.2f} radii")
+    print(f"share of the exit time used: mean {used.mean():.2f}, most {used.max():.2f}")
