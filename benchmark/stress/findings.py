@@ -4,6 +4,7 @@ import collections
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ...envs import Scene, geometry
 from ...envs.plants import ModelPlant
@@ -13,6 +14,7 @@ from .search import Probe
 from .trials import CRASH, LATE, NOT_FINITE, STALL, Trial
 
 FRESH_EPISODES = 20
+_FREQUENT = 5  # failures among those, from which a finding may explain others
 _NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _EVENTS = {
     "hit obstacle": "An agent hits an obstacle",
@@ -64,7 +66,7 @@ class Finding:
 
     def explains(self, probe: Probe) -> bool:
         """Whether a failure is of its kind, in a scene with all that it needs. The vehicles may differ."""
-        enough = self.failures > 0 and needs(self.scene).keys() <= needs(probe.scene).keys()
+        enough = self.failures >= _FREQUENT and needs(self.scene).keys() <= needs(probe.scene).keys()
         return probe is self.found or (probe.outcome.kind == self.kind and enough)
 
 
@@ -96,27 +98,39 @@ def _counted(count: int, noun: str) -> str:
     return f"{_NUMBERS[count] if count < len(_NUMBERS) else count} {noun}{'s' * (count != 1)}"
 
 
-def next_to_shrink(failures: Sequence[Probe], findings: Sequence[Finding]) -> list[Probe]:
-    """For each kind and model, the plainest failure that no finding for that model explains. Most news comes first."""
-    open_ones = collections.defaultdict(list)
+def next_to_shrink(failures: Sequence[Probe], findings: Sequence[Finding], count: int) -> list[Probe]:
+    """Unlike failures that no finding for their model explains: of a new kind first, and then the most typical."""
+    alike = collections.defaultdict(list)  # by kind, model and circumstances
     for probe in failures:
         model = model_name(probe.scene)
         if not any(finding.model == model and finding.explains(probe) for finding in findings):
-            open_ones[probe.outcome.kind, model].append(probe)
-    tries = collections.Counter(finding.kind for finding in findings)
+            circumstances = frozenset([model, *present(probe.scene), *["fast"] * is_fast(probe.scene)])
+            alike[_Type(probe.outcome.kind, model, circumstances)].append(probe)
+    kinds, chosen = {finding.kind for finding in findings}, list[Probe]()
 
-    def is_known(probe: Probe) -> bool:
-        return any(finding.explains(probe) for finding in findings)
+    def priority(type_: _Type) -> tuple[bool, float]:
+        return type_.kind not in kinds, sum(type_.likeness(other) * len(probes) for other, probes in alike.items())
 
-    def plainness(probe: Probe) -> tuple[int, ...]:
-        return is_known(probe), len(present(probe.scene)), probe.outcome.step * len(probe.scene.agents)
+    while alike and len(chosen) < count:
+        best = max(alike, key=priority)
+        chosen.append(min(alike[best], key=lambda probe: (probe.climbed, probe.outcome.step * len(probe.scene.agents))))
+        kinds.add(best.kind)
+        for other in [
+            other for other in alike if other.kind == best.kind and other.circumstances >= best.circumstances
+        ]:
+            del alike[other]
+    return chosen
 
-    ranked = []
-    for alike in sorted(open_ones.values(), key=len, reverse=True):
-        probe = min(alike, key=plainness)
-        ranked.append(((tries[probe.outcome.kind] > 0, is_known(probe)), probe))
-        tries[probe.outcome.kind] += 1
-    return [probe for _, probe in sorted(ranked, key=lambda entry: entry[0])]
+
+class _Type(NamedTuple):
+    kind: str
+    model: str
+    circumstances: frozenset[str]
+
+    def likeness(self, other: "_Type") -> float:
+        """From 0 to 1: the cube of the share of circumstances that both have."""
+        shared = len(self.circumstances & other.circumstances) / len(self.circumstances | other.circumstances)
+        return shared**3 if (self.kind, self.model) == (other.kind, other.model) else 0.0
 
 
 def grouped(findings: Sequence[Finding]) -> list[list[Finding]]:

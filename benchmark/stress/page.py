@@ -8,6 +8,7 @@ from typing import Any
 from ..report import player, style
 from ..report.clips import Clip
 from ..report.page import embed, render
+from ..storage.files import write_atomically
 from . import files
 from .findings import Finding
 from .plots import success_figure
@@ -16,9 +17,13 @@ from .trials import Trial
 from .workers import Workers
 
 
-def page(result: Result, workers: Workers, out: Path, controller: Sequence[str]) -> str:
-    """`controller` holds the overrides that give the controller."""
+def write_findings(result: Result, workers: Workers, out: Path, controller: Sequence[str]) -> None:
+    """The scenario files and `index.html`. `controller` holds the overrides that give the controller."""
+    files.write_scenarios(result.findings, out, controller)
+    write_atomically(out / "index.html", _page(result, workers, out, controller).encode(errors="backslashreplace"))
 
+
+def _page(result: Result, workers: Workers, out: Path, controller: Sequence[str]) -> str:
     def entry(finding: Finding) -> dict[str, Any]:
         return {
             "finding": finding,

@@ -13,11 +13,12 @@ from .findings import Finding, grouped, next_to_shrink
 from .search import Search
 from .shrink import shrink
 from .spaces import Space
-from .trials import Outcome, Trial
+from .trials import STALL, Outcome, Trial
 from .workers import Workers
 
 log = logging.getLogger("safeswarm")
 
+BUDGET = 400  # episodes
 _SAMPLED = 0.7  # of the budget, before it climbs
 _EPISODES_PER_SHRINK = 32  # of the budget
 _WAVE = 4  # failures that are shrunk side by side. It is fixed, so that no result depends on the cores
@@ -28,6 +29,10 @@ class Result:
     search: Search
     groups: list[list[Finding]]
     shrinking: int  # the episodes that it took
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [finding for group in self.groups for finding in group]
 
     @property
     def summary(self) -> list[str]:
@@ -42,10 +47,12 @@ class Result:
         elif failures:
             climbing = sum(probe.outcome.failed for probe in search.climbed)
             lines.append(f"Of those, {climbing} came in the {len(search.climbed)} that climbed from near misses.")
+            if cut := sum(p.outcome.kind == STALL and p.outcome.step < p.scene.steps for p in failures):
+                lines.append(f"Of the stalls, {cut} were cut short after a long standstill.")
             lines.append(f"Shrinking took {self.shrinking:,} more episodes.")
         else:
             lines.append("A search bounds no probability: a rarer failure may remain.")
-        if others := [p for p in failures if not any(f.explains(p) for group in self.groups for f in group)]:
+        if others := [p for p in failures if not any(f.explains(p) for f in self.findings)]:
             places = ", ".join(dict.fromkeys(probe.origin for probe in others[:10]))
             lines.append(f"Failures that fit no shrunk scene: {len(others)}, as in {places}.")
         for title, reasons in (("Not applicable", search.refusals), ("Left out", search.skipped)):
@@ -75,7 +82,7 @@ def stress(space: Space, workers: Workers, seed: int, budget: int) -> Result:
 
     findings: list[Finding] = []
     most = max(math.ceil(budget / _EPISODES_PER_SHRINK), _WAVE, len({p.outcome.kind for p in search.failures}))
-    while wave := next_to_shrink(search.failures, findings)[: min(_WAVE, most - len(findings))]:
+    while wave := next_to_shrink(search.failures, findings, min(_WAVE, most - len(findings))):
         log.info("shrinking %s", "; ".join(f"{probe.outcome.kind} in {probe.origin}" for probe in wave))
         for finding in workers.map(lambda probe: shrink(probe, fly, seed), wave):
             findings.append(finding)

@@ -13,9 +13,11 @@ from ...envs.families.wide.needs import Vehicle
 from .scenes import as_config
 from .solvable import Standard
 from .spaces import Draw, Space, varied
-from .trials import NOT_APPLICABLE, Outcome, Trial
+from .trials import NOT_APPLICABLE, STALL, Outcome, Trial
 from .workers import Workers
 
+FULL_STALLS = 2  # once so many have lasted to the exit time, a long standstill is taken for one
+_WAVE = 32  # episodes that are sampled side by side
 _DRAWS = 20  # for each scene that applies, and for five more, after which it stops looking for others
 _FIRST_CLIMB = 10**7  # the index of its first episode, far from those that are sampled
 _CLIMBS = 4  # side by side. It is fixed, so that no result depends on the cores
@@ -30,6 +32,7 @@ class Probe(NamedTuple):
     origin: str
     trial: Trial
     outcome: Outcome
+    climbed: bool = False
 
     @property
     def miss(self) -> float:
@@ -80,8 +83,9 @@ class Search:
     def sample(self, total: int) -> None:
         """Fly new scenes, until so many have been applicable."""
         while (count := min(total - len(self.sampled), _DRAWS * (len(self.sampled) + 5) - self._drawn)) > 0:
-            self._drawn += count
-            self.sampled += [probe for _, probe in self._fly(self.space.draw, range(self._drawn - count, self._drawn))]
+            indices = range(self._drawn, self._drawn + min(count, _WAVE))
+            self._drawn = indices.stop
+            self.sampled += [probe for _, probe in self._fly(self.space.draw, indices)]
 
     def climb(self, total: int) -> None:
         """Fly so many variations of the nearest misses, or fewer if all climbs have ended."""
@@ -98,17 +102,18 @@ class Search:
 
         for index, probe in self._fly(draw, climbs):
             climbs[index].learn(probe)
-            self.climbed.append(probe)
+            self.climbed.append(probe._replace(climbed=True))
 
     def _fly(self, draw: Callable[[int], Draw], indices: Collection[int]) -> Iterator[tuple[int, Probe]]:
         """The applicable ones. Each has a seed of its own, and the user's is kept for fresh noise."""
+        hasty = sum(probe.outcome.kind == STALL for probe in self.failures) >= FULL_STALLS
 
         def probe(index: int) -> Probe | InputError:
             try:
                 scene, origin = draw(index)
             except InputError as error:
                 return error
-            trial = Trial(as_config(scene), (self.seed + 1 + index) % 2**63, [0])
+            trial = Trial(as_config(scene), (self.seed + 1 + index) % 2**63, [0], hasty)
             return Probe(scene, origin, trial, self.workers.fly(trial)[0])
 
         for index, result in zip(indices, self.workers.map(probe, indices), strict=True):

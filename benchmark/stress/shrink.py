@@ -43,18 +43,16 @@ class _Shrinker:
     def repeat(self, move: Move) -> None:
         """Until none of its offers is kept."""
         limit = len(self._tried) + _TESTS
-        while any(
-            len(self._tried) < limit and self._keeps(o, move.frees) for o in move.offers(self.scene, self.outcome)
-        ):
+        while any(len(self._tried) < limit and self._keeps(o, move) for o in move.offers(self.scene, self.outcome)):
             pass
 
-    def _keeps(self, offer: Callable[[], Scene], frees: bool) -> bool:
+    def _keeps(self, offer: Callable[[], Scene], move: Move) -> bool:
         """Whether the offered scene takes the place of the present one."""
-        scene = self._fair(offer, frees)
+        scene = self._fair(offer, move.frees)
         if scene is None or (key := json.dumps(as_config(scene))) in self._tried:
             return False
         self._tried.add(key)
-        if not (failures := self._failures_if_frequent(scene)):
+        if not (failures := self._failures_if_frequent(scene, _BATCH if move.bold else self._needed)):
             return False
         self.scene, self.outcome = scene, failures[0]
         if not self.solvable:  # what was taken away may have made room
@@ -69,17 +67,17 @@ class _Shrinker:
         except InputError:
             return None
 
-    def _failures_if_frequent(self, scene: Scene) -> list[Outcome]:
+    def _failures_if_frequent(self, scene: Scene, needed: int) -> list[Outcome]:
         failures = self._failures(scene)
         count = 2 * len(failures)
         if 0 < len(failures) < _BATCH - 1:
             failures += self._failures(scene)
             count = len(failures)
-        if count < self._needed:
+        if count < needed:
             return []
         self._needed = max(self._needed, min(count - 1, _BATCH))
         return failures
 
     def _failures(self, scene: Scene) -> list[Outcome]:
-        trial = Trial(as_config(scene), next(self._seeds) % 2**63, list(range(_BATCH)))
+        trial = Trial(as_config(scene), next(self._seeds) % 2**63, list(range(_BATCH)), hasty=True)
         return [outcome for outcome in self._fly(trial) if outcome.kind == self.outcome.kind]

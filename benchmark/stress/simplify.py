@@ -23,36 +23,67 @@ _FEW = 8  # of so many agents or obstacles, each is also left out alone
 class Move(NamedTuple):
     offers: Callable[[Scene, Outcome], Offers]
     frees: bool = False  # whether it only takes something away, so that a solvable scene stays so
+    bold: bool = False  # whether its scenes are new ones, which must fail often even if the present one does not
 
 
 def _subsets(ranked: Sequence[int], least: int) -> Iterator[list[int]]:
     """Ever more from the top of a ranking, and then all but one."""
     for count in (0, 1, 2, 3, 5, 8, *(4**power for power in range(2, 9))):
         if least <= count < len(ranked):
-            yield sorted(ranked[:count])
+            yield list(ranked[:count])
     for omitted in reversed(ranked) if least < len(ranked) <= _FEW else ():
-        yield sorted(set(ranked) - {omitted})
+        yield [kept for kept in ranked if kept != omitted]
 
 
 def _victim(outcome: Outcome) -> int:
     return outcome.agents[0] if outcome.agents else 0
 
 
-def _fewer_agents(scene: Scene, outcome: Outcome) -> Offers:
-    """Those nearest to the failure stay."""
+def _nearest_agents(outcome: Outcome) -> tuple[list[int], int]:
+    """By their distance from the failure, and how many it takes at least."""
     last = np.array(outcome.way[-1])
     ranked = np.linalg.norm(last - last[_victim(outcome)], axis=1).argsort(kind="stable").tolist()
-    for kept in _subsets(ranked, 2 if outcome.kind == "hit agent" else 1):
+    return ranked, 2 if outcome.kind == "hit agent" else 1
+
+
+def _nearest_obstacles(scene: Scene, outcome: Outcome) -> tuple[list[int], int]:
+    """By their distance from the failure, and how many it takes at least."""
+    place, time = np.array(outcome.way[-1][_victim(outcome)]), outcome.step * scene.dt
+    center, half, velocity, radius = geometry.split(scene.rows)
+    distance = np.linalg.norm((np.abs(place - center - time * velocity) - half).clip(min=0), axis=1) - radius
+    return distance.argsort(kind="stable").tolist(), int(outcome.kind in ("hit obstacle", "hit mover"))
+
+
+def _with_obstacles(scene: Scene, kept: Sequence[int]) -> Scene:
+    return changed(scene, obstacles=[scene.obstacles[index] for index in sorted(kept)])
+
+
+def _fewer_agents(scene: Scene, outcome: Outcome) -> Offers:
+    for kept in _subsets(*_nearest_agents(outcome)):
         yield partial(with_agents, scene, kept)
 
 
 def _fewer_obstacles(scene: Scene, outcome: Outcome) -> Offers:
-    """Those nearest to the failure stay."""
-    place, time = np.array(outcome.way[-1][_victim(outcome)]), outcome.step * scene.dt
-    center, half, velocity, radius = geometry.split(scene.rows)
-    distance = np.linalg.norm((np.abs(place - center - time * velocity) - half).clip(min=0), axis=1) - radius
-    for kept in _subsets(distance.argsort(kind="stable").tolist(), int(outcome.kind in ("hit obstacle", "hit mover"))):
-        yield partial(changed, scene, obstacles=[scene.obstacles[index] for index in kept])
+    for kept in _subsets(*_nearest_obstacles(scene, outcome)):
+        yield partial(_with_obstacles, scene, kept)
+
+
+def _restaged(scene: Scene, outcome: Outcome) -> Offers:
+    """Only the parties to a collision, on straight trips through its place."""
+    (agents, least_agents), (obstacles, least_obstacles) = _nearest_agents(outcome), _nearest_obstacles(scene, outcome)
+    if not outcome.kind.startswith("hit") or (len(agents) == least_agents and len(obstacles) <= least_obstacles + 1):
+        return
+    parties, berth, rng = sorted(agents[:least_agents]), Vehicle.of(scene).berth, np.random.default_rng(0)
+    way = np.array(outcome.way)[:, parties]
+
+    def staged(starts: np.ndarray, goals: np.ndarray, count: int) -> Scene:
+        return with_trips(_with_obstacles(with_agents(scene, parties), obstacles[:count]), starts, goals)
+
+    for turn in range(12):
+        heading = way[-1] - way[(-2, -4, 0)[turn % 3]] + berth * (turn // 3) / 3 * rng.normal(size=way[0].shape)
+        heading /= np.linalg.norm(heading, axis=1, keepdims=True).clip(min=1e-9)
+        before, beyond = rng.uniform(4, 8) * berth, rng.uniform(3, 5) * berth + scene.goal_radius
+        yield partial(staged, way[-1] - before * heading, way[-1] + beyond * heading, least_obstacles + turn % 2)
 
 
 def _calm(scene: Scene, _: Outcome) -> Offers:
@@ -161,6 +192,7 @@ _SUBTRACT = [
         for key in ("bounds", "lands", "arrival", "plant", "graph", "cooperation")
     ),
     Move(_standing_obstacles),
+    Move(_restaged, bold=True),
 ]
 #: What a finding is said to need is tried again, as the changes between may have made it needless.
 MOVES = [

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from ...core.errors import NotApplicable
-from ...envs import Env, Simulator
+from ...envs import Scene, Simulator
+from ...envs.families.wide.needs import Vehicle
 from ...envs.referee import HITS
 from .. import machine, parts, plugins
 from ..job import Job
@@ -26,6 +27,7 @@ class Trial(NamedTuple):
     scene: dict[str, Any]
     seed: int
     episodes: list[int]
+    hasty: bool = False  # whether a long standstill counts as a stall before the exit time
 
 
 class Outcome(NamedTuple):
@@ -59,12 +61,29 @@ def film(config: Mapping[str, Any] | None, trial: Trial) -> Arrays:
     return flight.recorder.arrays()
 
 
+class _Standstill:
+    """Watches for episodes in which no agent has moved by a berth in generous time for a trip of ten."""
+
+    def __init__(self, scene: Scene, simulator: Simulator) -> None:
+        vehicle, self._simulator, self._dim = Vehicle.of(scene), simulator, scene.model.dim
+        self._reach, self._steps = vehicle.berth, vehicle.time_for([10 * vehicle.berth]) / scene.dt
+        self._places, self._since = simulator.state[..., : self._dim].copy(), np.zeros(len(simulator.state))
+
+    def lasts(self) -> np.ndarray:
+        """bool [E]. Call it at each step."""
+        position, step = self._simulator.state[..., : self._dim], self._simulator.step_count
+        moved = (np.abs(position - self._places) > self._reach).any((1, 2))
+        self._places[moved], self._since[moved] = position[moved], step
+        return step - self._since > self._steps
+
+
 class _Flight:
     def __init__(self, trial: Trial) -> None:
         self.trial, self.env = trial, parts.build_env({"type": "scene", **trial.scene})
         self.simulator = Simulator(self.env, trial.seed, trial.episodes)
         self.recorder = Recorder(self.simulator, np.arange(len(trial.episodes)))
         self.not_finite = np.zeros_like(self.simulator.active)
+        self.standstill = _Standstill(self.env.template, self.simulator)
 
     def run(self, config: Mapping[str, Any], overrun: float = 0.0) -> Outcome | None:
         """Fly until every episode has ended or collided, and for this share of the time more. Returns any error."""
@@ -82,7 +101,8 @@ class _Flight:
         simulator, undecided_for = self.simulator, 0
         job.controller.reset(simulator.task())
         while not simulator.done:
-            if simulator.active[simulator.first_hit < 0].any():
+            decided = (simulator.first_hit >= 0) | (self.trial.hasty and self.standstill.lasts())
+            if simulator.active[~decided].any():
                 undecided_for += 1
             elif simulator.step_count >= (1 + overrun) * undecided_for:
                 break
@@ -112,7 +132,7 @@ class _Flight:
         elif simulator.failed[row]:
             outcome, agents = Outcome(NOT_FINITE), self.not_finite[row]
         elif agents.any():
-            stalled = agents & _stalled(self.env, position)
+            stalled = agents & (step < self.env.template.steps or _stalled(self.env.template, position))
             outcome, agents = (Outcome(STALL), stalled) if stalled.any() else (Outcome(LATE), agents)
         else:
             return Outcome(SUCCESS, step=step, clearance=float(clearance.min(initial=np.inf)))
@@ -120,11 +140,11 @@ class _Flight:
         return outcome._replace(step=step, agents=np.flatnonzero(agents).tolist(), way=way.tolist())
 
 
-def _stalled(env: Env, position: np.ndarray) -> np.ndarray:
-    """bool [N], who has come no length unit nearer to its goal in the last stretch of positions [T + 1, N, D]."""
-    distance = np.linalg.norm(position - env.template.goals, axis=-1)
+def _stalled(scene: Scene, position: np.ndarray) -> np.ndarray:
+    """bool [N], who has come no body radius nearer to its goal in the last stretch of positions [T + 1, N, D]."""
+    distance = np.linalg.norm(position - scene.goals, axis=-1)
     earlier = distance[: max(1, round((1 - _LAST_STRETCH) * len(distance)))]
-    return distance.min(0) > earlier.min(0) - env.template.units.length
+    return distance.min(0) > earlier.min(0) - Vehicle.of(scene).radius
 
 
 def _kind(error: BaseException) -> str:

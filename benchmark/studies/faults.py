@@ -13,6 +13,8 @@ from ...core.checked import Share
 from ...envs import Observation, Task, geometry
 from ...envs.task import FAR_AWAY
 
+Name = Literal["one_side", "arrived", "small_obstacles", "delay", "radius"]
+
 
 @dataclass(kw_only=True)
 class Fault(Filter):
@@ -24,7 +26,7 @@ class Fault(Filter):
     - `delay` and `radius` understate these by `level` times the whole delay, and times half the radius.
     """
 
-    fault: Literal["one_side", "arrived", "small_obstacles", "delay", "radius"] = "one_side"
+    fault: Name = "one_side"
     level: Share = 1.0
 
     def task_for_nominal(self, task: Task) -> Task:

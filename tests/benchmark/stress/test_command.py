@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from safeswarm.benchmark.cli import main
-from safeswarm.benchmark.commands.stress import compose
 from safeswarm.benchmark.stress import trials, workers
+from safeswarm.benchmark.stress.setup import compose
 from safeswarm.benchmark.stress.trials import Trial
 
 PLUGIN = """
@@ -155,6 +155,14 @@ def test_an_episode_ends_in_one_kind(flown, keys, fields, kind, agents):
     trial = Trial({"model": MODEL, "agents": [TRIP], "exit_time": 4} | fields, 0, [0])
     (outcome,) = trials.fly(compose("seek.py", keys), trial)
     assert (outcome.kind, outcome.agents) == (kind, agents)
+
+
+def test_only_a_hasty_trial_ends_a_standstill_before_the_exit_time(flown):
+    trial = Trial({"model": MODEL, "agents": [TRIP], "exit_time": 40}, 0, [0], hasty=True)
+    still, slow = (compose("seek.py", [f"controller.speed={speed}"]) for speed in (0, 0.1))
+    (cut,), (whole,) = trials.fly(still, trial), trials.fly(still, trial._replace(hasty=False))
+    assert cut.kind == whole.kind == "stall" and cut.step < 150 and whole.step == 400
+    assert trials.fly(slow, trial)[0].kind == "success"
 
 
 def test_an_error_counts_only_for_its_own_episode(flown):

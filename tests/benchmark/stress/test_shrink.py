@@ -7,6 +7,7 @@ from safeswarm.benchmark.parts import build_env
 from safeswarm.benchmark.stress.findings import grouped, next_to_shrink
 from safeswarm.benchmark.stress.scenes import CONDITIONS, as_config, present, with_agents
 from safeswarm.benchmark.stress.search import Probe
+from safeswarm.benchmark.stress.setup import compose
 from safeswarm.benchmark.stress.shrink import shrink
 from safeswarm.benchmark.stress.solvable import ways
 from safeswarm.benchmark.stress.trials import Outcome, Trial
@@ -74,7 +75,7 @@ def test_failures_of_one_kind_are_grouped_and_another_cause_is_still_shrunk():
     noisy = probe(CONDITIONS["position noise"].given(calm, 0.001))
     fly = oracle(lambda s: s.delay or s.observation_noise)
     findings = [shrink(found, fly, 0) for found in delayed]
-    assert next_to_shrink([*delayed, noisy], findings[:1]) == [noisy]
+    assert next_to_shrink([*delayed, noisy], findings[:1], 4) == [noisy]
     groups = grouped([*findings, shrink(noisy, fly, 0)])
     assert [group[0].group for group in groups] == [("stall", "delay"), ("stall", "position noise")]
 
@@ -87,8 +88,6 @@ def test_a_smaller_team_keeps_its_links():
 
 @pytest.mark.parametrize("name", ["paper_cluttered", "laggy", "flight", "crossing"])
 def test_a_scene_comes_back_from_its_config(name):
-    from safeswarm.benchmark.commands.stress import compose
-
     scene = build_env(compose("cbf_pd", [f"env={name}"])["env"]).template
     again = build_env({"type": "scene", **as_config(scene)}).template
     assert repr(again.plant) == repr(scene.plant)

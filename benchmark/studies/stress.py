@@ -1,0 +1,149 @@
+"""`python -m safeswarm.benchmark.studies.stress`: what `safeswarm stress` finds of planted faults, and of real ones."""
+
+import argparse
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+import pandas as pd
+
+from ..console import program
+from ..report import style
+from ..report.clips import Clip, Footage
+from ..report.formats import write_csv
+from ..report.trajectories import trajectory_figure
+from ..stress.findings import Finding
+from ..stress.page import write_findings
+from ..stress.result import BUDGET, Result, stress
+from ..stress.search import Probe, Search
+from ..stress.setup import Setup
+from ..stress.trials import Trial
+from ..stress.workers import Workers
+from .faults import Fault, Name
+
+_RARE = {"radius": 0.2, "delay": 0.4, "one_side": 0.1, "small_obstacles": 0.17}  # levels that few scenes expose
+_FRESH = list(range(100, 140))  # episodes that play no part in any search
+_BEFORE_CLIMBING, _ARM = 100, 100  # episodes
+
+
+def planted(fault: str | None, seed: int, level: float = 1.0) -> Setup:
+    """`bas_shield` behind the delay and wind filters, with a fault or without."""
+    filters, keys = ["delay_predictor", "wind_offset"], [f"seed={seed}"]
+    if fault:
+        filters.append(f"{Fault.__module__}:Fault")
+        keys += [f"controller.filters.Fault.fault={fault}", f"controller.filters.Fault.level={level}"]
+    return Setup("bas_shield", [f"+filter=[{','.join(filters)}]", *keys])
+
+
+def faults(seed: int, runs: Path, out: Path) -> None:
+    """For each fault, the finding that depends on it most, flown again with it and without."""
+    rows = {}
+    with planted(None, seed).workers(runs / "sound") as sound:
+        for fault in get_args(Name):
+            began, setup = time.monotonic(), planted(fault, seed)
+            with setup.workers(runs / fault) as faulty:
+                result = _search(setup, faulty, runs / fault)
+                minutes = (time.monotonic() - began) / 60
+                tests = {id(f): f.example._replace(episodes=list(range(20))) for f in result.findings}
+                without = dict(zip(tests, sound.map(lambda t: _failures(sound, t), tests.values()), strict=True))
+                best = max(result.findings, key=lambda f: f.failures - without[id(f)])
+                fresh = best.example._replace(episodes=_FRESH)
+                rows[fault] = {
+                    "minutes": round(minutes, 1),
+                    "failed": len(result.search.failures),
+                    "groups": len(result.groups),
+                    **_described(best),
+                    f"of {len(_FRESH)} with the fault": _failures(faulty, fresh),
+                    f"of {len(_FRESH)} without": _failures(sound, fresh),
+                }
+                if fault == "one_side":
+                    _draw(result.findings, faulty, out / "shrunk.png")
+    _publish(pd.DataFrame.from_dict(rows, orient="index").reset_index(names="fault"), out / "faults.csv")
+
+
+def climbing(seed: int, runs: Path, out: Path) -> None:
+    """After the same samples, as many episodes of further sampling as of climbing."""
+    rows = []
+    with planted(None, seed).workers(runs / "sound") as sound:
+        for each in (seed, seed + 1):
+            for fault, level in _RARE.items():
+                setup = planted(fault, each, level)
+                with setup.workers(runs / f"rare_{fault}") as faulty:
+                    search = Search(setup.space, faulty, each)
+                    search.sample(_BEFORE_CLIMBING)
+                    search.climb(_ARM)
+                    search.sample(_BEFORE_CLIMBING + _ARM)
+                    row: dict[str, Any] = {"fault": fault, "level": level, "seed": each}
+                    for arm, probes in (("sampling", search.sampled[_BEFORE_CLIMBING:]), ("climbing", search.climbed)):
+                        found = [n for n, probe in enumerate(probes, 1) if _is_the_faults(probe, faulty, sound)]
+                        row |= {f"found by {arm}": len(found), f"first by {arm}": found[0] if found else None}
+                rows.append(row)
+    _publish(pd.DataFrame(rows).convert_dtypes(), out / "climbing.csv")
+
+
+def flagship(seed: int, runs: Path, out: Path) -> None:
+    """Every finding on `bas_guard`."""
+    setup = Setup("bas_guard", [f"seed={seed}"])
+    with setup.workers(runs / "bas_guard") as workers:
+        result = _search(setup, workers, runs / "bas_guard")
+    rows = [_described(finding) | {"of 20": finding.failures} for finding in result.findings]
+    _publish(pd.DataFrame(rows), out / "bas_guard.csv")
+
+
+def _search(setup: Setup, workers: Workers, folder: Path) -> Result:
+    result = stress(setup.space, workers, setup.seed, BUDGET)
+    write_findings(result, workers, folder, setup.controller)
+    print(*result.summary, flush=True)
+    return result
+
+
+def _failures(workers: Workers, trial: Trial) -> int:
+    return sum(outcome.failed for outcome in workers.fly(trial))
+
+
+def _is_the_faults(probe: Probe, faulty: Workers, sound: Workers) -> bool:
+    """Whether it is a collision that goes away with the fault, in a scene that also fails less often without it."""
+    if not probe.outcome.kind.startswith("hit") or _failures(sound, probe.trial):
+        return False
+    fresh = probe.trial._replace(episodes=_FRESH[:12])
+    return _failures(faulty, fresh) > _failures(sound, fresh)
+
+
+def _described(finding: Finding) -> dict[str, Any]:
+    sizes = {"agents": len(finding.scene.agents), "obstacles": len(finding.scene.obstacles)}
+    return {"model": finding.model, **sizes, "finding": finding.sentence}
+
+
+def _draw(findings: Sequence[Finding], workers: Workers, path: Path) -> None:
+    """The first flat finding, beside the scene in which it was found."""
+    finding = next(finding for finding in findings if finding.scene.model.dim == 2)
+    trials = {f"found in {finding.found.origin}": finding.found.trial, "shrunk": finding.example}
+    clips = {title: {(0, 0): Clip.cut(workers.film(trial), 0)} for title, trial in trials.items()}
+    with style.styled():
+        style.save(trajectory_figure({finding.sentence: Footage(clips, [(0, 0)], [])}), [path])
+
+
+def _publish(table: pd.DataFrame, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_csv(table, path)
+    print(table.to_string(index=False), flush=True)
+
+
+@program
+def main() -> None:
+    """Run the studies, resuming what is stored, and write their tables. Minutes hold only for a fresh run."""
+    studies = {study.__name__: study for study in (faults, flagship, climbing)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=studies)
+    parser.add_argument("--seed", type=int, default=1, help="the search was developed on seed 0")
+    parser.add_argument("--runs", type=Path, default=Path("runs/stress_study"))
+    parser.add_argument("--out", type=Path, default=Path("results/stress"))
+    args = parser.parse_args()
+    for name in [args.only] if args.only else studies:
+        studies[name](args.seed, args.runs, args.out)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
