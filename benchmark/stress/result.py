@@ -45,8 +45,9 @@ class Result:
         if not flown:
             lines = ["Nothing was tested."]
         elif failures:
-            climbing = sum(probe.outcome.failed for probe in search.climbed)
-            lines.append(f"Of those, {climbing} came in the {len(search.climbed)} that climbed from near misses.")
+            if search.climbed:
+                climbing = sum(probe.outcome.failed for probe in search.climbed)
+                lines.append(f"Of those, {climbing} came in the {len(search.climbed)} that climbed from near misses.")
             if cut := sum(p.outcome.kind == STALL and p.outcome.step < p.scene.steps for p in failures):
                 lines.append(f"Of the stalls, {cut} were cut short after a long standstill.")
             lines.append(f"Shrinking took {self.shrinking:,} more episodes.")

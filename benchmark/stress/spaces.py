@@ -41,10 +41,15 @@ class Cases:
     def draw(self, index: int) -> Draw:
         case = (self._first + index) % 2**63
         scene = build_env(self._env | {"case": case}).template
-        if self.pinned and not ways(scene, 1.0):
+        return Draw(self._fair(scene) if self.pinned else scene, f"case {case}")
+
+    def _fair(self, scene: Scene) -> Scene:
+        """The user's keys may ask for more room than a case has, or for more time, which it is given."""
+        if not (trips := ways(scene, 1.0)):
             keys = ", ".join(f"env.{key}" for key in self.pinned)
-            raise InputError(f"{keys}: case {case} has too little room for the vehicle then")
-        return Draw(scene, f"case {case}")
+            raise InputError(f"{keys}: leaves the vehicle too little room in a case")
+        needed = 0 if "exit_time" in self.pinned else Vehicle.of(scene).time_for(trips)
+        return changed(scene, exit_time=max(scene.exit_time, needed))
 
 
 class Neighbourhood:
