@@ -9,9 +9,10 @@ from ...core.checked import check
 from .. import arguments
 from ..report.formats import printable
 from ..stress import files
+from ..stress.config import CONTROLLER_KEYS, Setup
 from ..stress.page import write_findings
-from ..stress.result import BUDGET, Result, stress
-from ..stress.setup import CONTROLLER_KEYS, Setup
+from ..stress.result import Result
+from ..stress.run import BUDGET, stress
 
 _OWN = ("budget", "out")
 _FREE = (*CONTROLLER_KEYS, "env", "model", "seed", "threads")

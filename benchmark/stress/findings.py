@@ -85,7 +85,7 @@ def needs(scene: Scene) -> dict[str, str]:
         "fast": is_fast(scene)
         and (f"a speed limit as high as {limit:g} m/s" if limit < math.inf else "no speed limit"),
         **{name: CONDITIONS[name].words(scene, name) for name in present(scene)},
-        "staying": not scene.lands and "that arrived agents stay",
+        "staying": agents > 1 and not scene.lands and "that arrived agents stay",
         "together": scene.arrival == "together" and "that all arrive together",
         "graph": scene.graph.type != "complete" and f"the {scene.graph.type} graph",
         "cooperation": scene.cooperation and "cooperation",

@@ -77,6 +77,10 @@ class Search:
     _drawn: int = 0
 
     @property
+    def flown(self) -> int:
+        return len(self.sampled) + len(self.climbed)
+
+    @property
     def failures(self) -> list[Probe]:
         return [probe for probe in self.sampled + self.climbed if probe.outcome.failed]
 

@@ -14,11 +14,12 @@ from ..report import style
 from ..report.clips import Clip, Footage
 from ..report.formats import write_csv
 from ..report.trajectories import trajectory_figure
+from ..stress.config import Setup
 from ..stress.findings import Finding
 from ..stress.page import write_findings
-from ..stress.result import BUDGET, Result, stress
+from ..stress.result import Result
+from ..stress.run import BUDGET, stress
 from ..stress.search import Probe, Search
-from ..stress.setup import Setup
 from ..stress.trials import Trial
 from ..stress.workers import Workers
 from .faults import Fault, Name

@@ -8,7 +8,7 @@ import pytest
 
 from safeswarm.benchmark.cli import main
 from safeswarm.benchmark.stress import trials, workers
-from safeswarm.benchmark.stress.setup import compose
+from safeswarm.benchmark.stress.config import compose
 from safeswarm.benchmark.stress.trials import Trial
 
 PLUGIN = """
@@ -130,7 +130,7 @@ def test_the_page_plays_each_failure(found, visit):
 
 def test_not_applicable_is_counted_and_is_no_failure(flown, cli, tmp_path, visit):
     code, printed, _ = cli("stress", "seek.py", "env=paper_simple", "budget=100", "threads=1")
-    assert code == 0 and "Not applicable: 100 " in printed and "Nothing was tested" in printed
+    assert code == 0 and "not applicable: 100 " in printed and "Nothing was tested" in printed
     assert "<b>point masses" in visit(tmp_path / "runs/stress/index.html").locator("#summary").text_content()
 
 

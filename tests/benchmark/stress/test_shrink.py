@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from safeswarm.benchmark.parts import build_env
+from safeswarm.benchmark.stress.config import compose
 from safeswarm.benchmark.stress.findings import grouped, next_to_shrink
 from safeswarm.benchmark.stress.scenes import CONDITIONS, as_config, present, with_agents
 from safeswarm.benchmark.stress.search import Probe
-from safeswarm.benchmark.stress.setup import compose
 from safeswarm.benchmark.stress.shrink import shrink
 from safeswarm.benchmark.stress.solvable import ways
 from safeswarm.benchmark.stress.trials import Outcome, Trial
