@@ -37,6 +37,7 @@ class Finding:
     example: Trial  # an episode of `scene` that fails
     failures: int  # of this kind, in `FRESH_EPISODES`
     solvable: bool  # whether ways were found for all agents
+    finished: bool = True  # whether all ways to shrink it were tried
 
     @property
     def kind(self) -> str:
@@ -62,7 +63,8 @@ class Finding:
             return f"{self.event}. It did not happen again on fresh noise, so the scene is not shrunk."
         walls = {"walls": "walls"} if self.scene.bounds else {}  # they tell no two kinds of failure apart
         *first, last = ({"team": "one agent"} | walls | needs(self.scene)).values()
-        return f"{self.event}. It needs {', '.join(first) + ' and ' if first else 'only '}{last}."
+        verb = "It needs" if self.finished else "Shrinking took too long, and stopped at"
+        return f"{self.event}. {verb} {', '.join(first) + ' and ' if first else 'only '}{last}."
 
     def explains(self, probe: Probe) -> bool:
         """Whether a failure is of its kind, in a scene with all that it needs. The vehicles may differ."""

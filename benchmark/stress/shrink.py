@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from collections.abc import Callable
 
 from ...envs import InputError, Scene
@@ -10,10 +11,12 @@ from .scenes import as_config
 from .search import Probe
 from .simplify import MOVES, Move
 from .solvable import Standard
-from .trials import Outcome, Trial
+from .trials import LATE, STALL, Outcome, Trial
 
 _TESTS = 16  # scenes that one move may fly
+_WORK = 40_000  # steps of one agent in a batch, after which a scene is left as it is
 _BATCH = 4  # episodes; a second batch is flown if the first leaves it open
+_GRACE = 200  # steps
 _FIRST_SEED = 10**9  # far from those of the search
 
 
@@ -22,11 +25,14 @@ def shrink(probe: Probe, fly: Callable[[Trial], list[Outcome]], seed: int) -> Fi
     shrinker = _Shrinker(probe, fly)
     for move in MOVES:
         shrinker.repeat(move)
+    finished = shrinker.work < _WORK
     trial = Trial(as_config(shrinker.scene), seed, list(range(FRESH_EPISODES)))
     failing = [episode for episode, outcome in enumerate(fly(trial)) if outcome.kind == probe.outcome.kind]
     if not failing:
         return Finding(probe, probe.scene, probe.trial, 0, Standard.of(probe.scene).share > 0)
-    return Finding(probe, shrinker.scene, trial._replace(episodes=failing[:1]), len(failing), shrinker.solvable)
+    return Finding(
+        probe, shrinker.scene, trial._replace(episodes=failing[:1]), len(failing), shrinker.solvable, finished
+    )
 
 
 class _Shrinker:
@@ -34,6 +40,7 @@ class _Shrinker:
         self.scene, self.outcome, self._fly = probe.scene, probe.outcome, fly
         self._standard, self._tried = Standard.of(probe.scene), set[str]()
         self._seeds = itertools.count(probe.trial.seed + _FIRST_SEED, _FIRST_SEED)
+        self.work = 0
         self._needed = 1  # failures in two batches; it rises to half of them, once a scene has failed so often
 
     @property
@@ -48,7 +55,7 @@ class _Shrinker:
 
     def _keeps(self, offer: Callable[[], Scene], move: Move) -> bool:
         """Whether the offered scene takes the place of the present one."""
-        scene = self._fair(offer, move.frees)
+        scene = self._fair(offer, move.frees) if self.work < _WORK else None
         if scene is None or (key := json.dumps(as_config(scene))) in self._tried:
             return False
         self._tried.add(key)
@@ -79,5 +86,9 @@ class _Shrinker:
         return failures
 
     def _failures(self, scene: Scene) -> list[Outcome]:
-        trial = Trial(as_config(scene), next(self._seeds) % 2**63, list(range(_BATCH)), hasty=True)
-        return [outcome for outcome in self._fly(trial) if outcome.kind == self.outcome.kind]
+        """A collision or an error is waited for only about twice as long as it took in the present scene."""
+        steps = math.inf if self.outcome.kind in (STALL, LATE) else 2 * self.outcome.step + _GRACE
+        seed = next(self._seeds) % 2**63
+        outcomes = self._fly(Trial(as_config(scene), seed, list(range(_BATCH)), hasty=True, steps=steps))
+        self.work += len(scene.agents) * max(outcome.step for outcome in outcomes)
+        return [outcome for outcome in outcomes if outcome.kind == self.outcome.kind]

@@ -1,5 +1,6 @@
 """Flies a few episodes of one scene, until it is known how each ends."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ class Trial(NamedTuple):
     seed: int
     episodes: list[int]
     hasty: bool = False  # whether a long standstill counts as a stall before the exit time
+    steps: float = math.inf  # after so many, what is still open counts as a stall
 
 
 class Outcome(NamedTuple):
@@ -100,7 +102,7 @@ class _Flight:
     def _steer(self, job: Job, overrun: float) -> None:
         simulator, undecided_for = self.simulator, 0
         job.controller.reset(simulator.task())
-        while not simulator.done:
+        while not simulator.done and simulator.step_count < self.trial.steps:
             decided = (simulator.first_hit >= 0) | (self.trial.hasty and self.standstill.lasts())
             if simulator.active[~decided].any():
                 undecided_for += 1

@@ -15,7 +15,7 @@ from ..report.clips import Clip, Footage
 from ..report.formats import write_csv
 from ..report.trajectories import trajectory_figure
 from ..stress.config import Setup
-from ..stress.findings import Finding
+from ..stress.findings import FRESH_EPISODES, Finding
 from ..stress.page import write_findings
 from ..stress.result import Result
 from ..stress.run import BUDGET, stress
@@ -47,9 +47,7 @@ def faults(seed: int, runs: Path, out: Path) -> None:
             with setup.workers(runs / fault) as faulty:
                 result = _search(setup, faulty, runs / fault)
                 minutes = (time.monotonic() - began) / 60
-                tests = {id(f): f.example._replace(episodes=list(range(20))) for f in result.findings}
-                without = dict(zip(tests, sound.map(lambda t: _failures(sound, t), tests.values()), strict=True))
-                best = max(result.findings, key=lambda f: f.failures - without[id(f)])
+                best = _most_dependent(result.findings, sound)
                 fresh = best.example._replace(episodes=_FRESH)
                 rows[fault] = {
                     "minutes": round(minutes, 1),
@@ -59,8 +57,6 @@ def faults(seed: int, runs: Path, out: Path) -> None:
                     f"of {len(_FRESH)} with the fault": _failures(faulty, fresh),
                     f"of {len(_FRESH)} without": _failures(sound, fresh),
                 }
-                if fault == "one_side":
-                    _draw(result.findings, faulty, out / "shrunk.png")
     _publish(pd.DataFrame.from_dict(rows, orient="index").reset_index(names="fault"), out / "faults.csv")
 
 
@@ -89,8 +85,21 @@ def flagship(seed: int, runs: Path, out: Path) -> None:
     setup = Setup("bas_guard", [f"seed={seed}"])
     with setup.workers(runs / "bas_guard") as workers:
         result = _search(setup, workers, runs / "bas_guard")
-    rows = [_described(finding) | {"of 20": finding.failures} for finding in result.findings]
+    rows = [_described(finding) | {f"of {FRESH_EPISODES}": finding.failures} for finding in result.findings]
     _publish(pd.DataFrame(rows), out / "bas_guard.csv")
+
+
+def picture(seed: int, runs: Path, out: Path) -> None:
+    """The smallest flat collision with an overlooked obstacle, beside the scene in which it was found."""
+    setup = planted("small_obstacles", seed)
+    with setup.workers(runs / "small_obstacles") as workers:
+        findings = stress(setup.space, workers, seed, BUDGET).findings
+        flat = (finding for finding in findings if finding.kind == "hit obstacle" and finding.scene.model.dim == 2)
+        finding = min(flat, key=lambda each: (len(each.scene.agents), len(each.scene.obstacles), -each.failures))
+        trials = {"as found": finding.found.trial, "shrunk": finding.example}
+        clips = {title: {(0, 0): Clip.cut(workers.film(trial), 0)} for title, trial in trials.items()}
+    with style.styled():
+        style.save(trajectory_figure({finding.sentence: Footage(clips, [(0, 0)], [])}), [out / "shrunk.png"])
 
 
 def _search(setup: Setup, workers: Workers, folder: Path) -> Result:
@@ -102,6 +111,16 @@ def _search(setup: Setup, workers: Workers, folder: Path) -> Result:
 
 def _failures(workers: Workers, trial: Trial) -> int:
     return sum(outcome.failed for outcome in workers.fly(trial))
+
+
+def _most_dependent(findings: Sequence[Finding], sound: Workers) -> Finding:
+    """The one that loses most of its failures without the fault."""
+
+    def lost(finding: Finding) -> int:
+        return finding.failures - _failures(sound, finding.example._replace(episodes=list(range(FRESH_EPISODES))))
+
+    losses = list(sound.map(lost, findings))
+    return findings[losses.index(max(losses))]
 
 
 def _is_the_faults(probe: Probe, faulty: Workers, sound: Workers) -> bool:
@@ -117,15 +136,6 @@ def _described(finding: Finding) -> dict[str, Any]:
     return {"model": finding.model, **sizes, "finding": finding.sentence}
 
 
-def _draw(findings: Sequence[Finding], workers: Workers, path: Path) -> None:
-    """The first flat finding, beside the scene in which it was found."""
-    finding = next(finding for finding in findings if finding.scene.model.dim == 2)
-    trials = {f"found in {finding.found.origin}": finding.found.trial, "shrunk": finding.example}
-    clips = {title: {(0, 0): Clip.cut(workers.film(trial), 0)} for title, trial in trials.items()}
-    with style.styled():
-        style.save(trajectory_figure({finding.sentence: Footage(clips, [(0, 0)], [])}), [path])
-
-
 def _publish(table: pd.DataFrame, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     write_csv(table, path)
@@ -135,10 +145,10 @@ def _publish(table: pd.DataFrame, path: Path) -> None:
 @program
 def main() -> None:
     """Run the studies, resuming what is stored, and write their tables. Minutes hold only for a fresh run."""
-    studies = {study.__name__: study for study in (faults, flagship, climbing)}
+    studies = {study.__name__: study for study in (faults, picture, flagship, climbing)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=studies)
-    parser.add_argument("--seed", type=int, default=1, help="the search was developed on seed 0")
+    parser.add_argument("--seed", type=int, default=2, help="the search was developed on seeds 0 and 1")
     parser.add_argument("--runs", type=Path, default=Path("runs/stress_study"))
     parser.add_argument("--out", type=Path, default=Path("results/stress"))
     args = parser.parse_args()

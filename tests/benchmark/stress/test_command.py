@@ -163,6 +163,7 @@ def test_only_a_hasty_trial_ends_a_standstill_before_the_exit_time(flown):
     (cut,), (whole,) = trials.fly(still, trial), trials.fly(still, trial._replace(hasty=False))
     assert cut.kind == whole.kind == "stall" and cut.step < 150 and whole.step == 400
     assert trials.fly(slow, trial)[0].kind == "success"
+    assert trials.fly(slow, trial._replace(steps=7))[0].step == 7
 
 
 def test_an_error_counts_only_for_its_own_episode(flown):

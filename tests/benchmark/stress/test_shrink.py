@@ -62,6 +62,13 @@ def test_no_scene_is_made_unsolvable():
     assert all(ways(build_env({"type": "scene", **trial.scene}).template, 1.0) for trial in fly.trials)
 
 
+def test_long_episodes_end_the_shrinking_early_and_it_says_so(monkeypatch):
+    monkeypatch.setattr("safeswarm.benchmark.stress.shrink._WORK", 1)
+    fly = oracle(lambda _: True)
+    finding = shrink(probe(BUSY[0]), fly, 0)
+    assert len(fly.trials) == 2 and "stopped at one agent" in finding.sentence
+
+
 def test_a_failure_that_never_comes_again_is_kept_as_it_was_found():
     finding = shrink(found := probe(CASES[4]), oracle(lambda _: False), 0)
     assert (finding.scene, finding.example, finding.failures) == (found.scene, found.trial, 0)
