@@ -179,8 +179,11 @@ def serve() -> None:
             os._exit(0)
 
     def send(answer: Any) -> None:
-        pickle.dump(answer, answers)
-        answers.flush()
+        try:
+            pickle.dump(answer, answers)
+            answers.flush()
+        except OSError:  # the command was killed
+            os._exit(0)
 
     forward = logging.handlers.QueueHandler(inbox)
     forward.enqueue = send  # type: ignore[assignment]
