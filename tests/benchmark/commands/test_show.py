@@ -91,5 +91,5 @@ def test_the_manual_s_first_scene():
 def test_the_manual_s_model(capsys):
     Path("room.yaml").write_text(blocks("yaml")[0])
     Path("drag.py").write_text(blocks("python")[0])
-    assert cli.main(shlex.split(blocks("sh")[1].splitlines()[0])[1:]) == 0
+    assert cli.main(shlex.split(blocks("sh")[-1].splitlines()[0])[1:]) == 0
     assert "Drag: radius 0.15" in capsys.readouterr().out

@@ -147,7 +147,7 @@ def test_it_searches_wide_by_default_from_a_case_that_the_seed_gives(flown, cli)
         ([], {}, "success", []),
         ([], {"agents": [TRIP, {"start": [2, 0.1], "goal": [0, 0]}]}, "hit agent", [0, 1]),
         (["controller.speed=0"], {}, "stall", [0]),
-        (["controller.speed=0.2"], {}, "late", [0]),
+        (["controller.speed=0.35"], {}, "late", [0]),
         (["controller.flaw=void"], {"agents": [TRIP, {"start": [0, 3], "goal": [2, 3]}]}, "non-finite control", [1]),
     ],
 )

@@ -25,7 +25,7 @@ def oracle(fails, rate=1.0):
         fly.trials.append(trial)
         scene = build_env({"type": "scene", **trial.scene}).template
         starts = scene.starts[:, : scene.model.dim]
-        stall = Outcome("stall", "", scene.steps, [0], np.linspace(starts, (starts + scene.goals) / 2, 9).tolist())
+        stall = Outcome("stall", "", 100, [0], np.linspace(starts, (starts + scene.goals) / 2, 9).tolist())
         lucky = [np.random.default_rng([trial.seed, episode]).random() >= rate for episode in trial.episodes]
         return [stall if fails(scene) and not luck else Outcome("success") for luck in lucky]
 

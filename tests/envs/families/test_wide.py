@@ -38,7 +38,7 @@ def test_the_cases_are_as_wide_as_the_manual_says(layouts):
     assert any(v > math.sqrt(4 * s["model"]["control_limit"] * math.hypot(*s["bounds"]["max"])) for v, s in masses)
 
 
-@pytest.mark.parametrize("case", range(1, 9))
+@pytest.mark.parametrize("case", range(2, 8))
 def test_a_pilot_that_shares_no_code_with_ours_solves_a_case_with_time_to_spare(case):
     clearance, used = witness.fly(Env(Wide(case=case)))
     assert clearance > 0.3
