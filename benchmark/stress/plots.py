@@ -57,7 +57,7 @@ def bins(values: np.ndarray) -> dict[str, np.ndarray]:
 
 def _panel(ax: Any, successes: dict[str, np.ndarray]) -> None:
     for place, success in enumerate(successes.values()):
-        low, high = binomial_interval(int(success.sum()), len(success))[-2:]
+        low, high = binomial_interval(int(success.sum()), len(success))
         ax.plot([place, place], [100 * low, 100 * high], color=style.PALETTE[0], linewidth=1)
         ax.plot(place, 100 * success.mean(), clip_on=False, **style.look(0))
     ax.set_xticks(range(len(successes)), list(successes), fontsize=7.5)

@@ -11,7 +11,7 @@ from .scenes import as_config
 from .search import Probe
 from .simplify import MOVES, Move
 from .solvable import Standard
-from .trials import LATE, STALL, Outcome, Trial
+from .trials import CRASH, LATE, STALL, Outcome, Trial
 
 _TESTS = 16  # scenes that one move may fly
 _WORK = 40_000  # steps of one agent in a batch, after which a scene is left as it is
@@ -87,7 +87,7 @@ class _Shrinker:
 
     def _failures(self, scene: Scene) -> list[Outcome]:
         """A collision or an error is waited for only about twice as long as it took in the present scene."""
-        steps = math.inf if self.outcome.kind in (STALL, LATE) else 2 * self.outcome.step + _GRACE
+        steps = math.inf if self.outcome.kind in (STALL, LATE, CRASH) else 2 * self.outcome.step + _GRACE
         seed = next(self._seeds) % 2**63
         outcomes = self._fly(Trial(as_config(scene), seed, list(range(_BATCH)), hasty=True, steps=steps))
         self.work += len(scene.agents) * max(outcome.step for outcome in outcomes)

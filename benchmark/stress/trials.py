@@ -63,6 +63,13 @@ def film(config: Mapping[str, Any] | None, trial: Trial) -> Arrays:
     return flight.recorder.arrays()
 
 
+def crashed(trial: Trial, message: str) -> Outcome:
+    """The outcome of a trial whose process died. Only the starts are known of its way."""
+    flight = _Flight(trial)
+    starts = flight.simulator.state[0, :, : flight.env.template.model.dim]
+    return Outcome(CRASH, message, way=[starts.tolist()] * _SNAPSHOTS)
+
+
 class _Standstill:
     """Watches for episodes in which no agent has moved by a berth in generous time for a trip of ten."""
 

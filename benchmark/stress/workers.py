@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 from ...envs import fields
 from ..storage.recording import Arrays
-from .trials import CRASH, Outcome, Trial, film, fly
+from .trials import Outcome, Trial, crashed, film, fly
 
 log = logging.getLogger("safeswarm")
 
@@ -86,7 +86,7 @@ class Workers:
         try:
             return self._call(fly, trial)
         except ChildProcessError as crash:
-            return [Outcome(CRASH, str(crash))] * len(trial.episodes)
+            return [crashed(trial, str(crash))] * len(trial.episodes)
 
     def _call(self, function: Callable[[Any, Trial], Result], trial: Trial) -> Result:
         worker = self._idle.get()

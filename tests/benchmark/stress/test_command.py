@@ -182,6 +182,17 @@ def test_a_crash_ends_only_its_trial(tmp_path, monkeypatch):
     assert (crash.kind, after.kind) == ("crash", "success") and "exit code 3" in crash.message
 
 
+def test_a_crash_is_shrunk_however_late_it_comes(flown, cli, monkeypatch):
+    def die(_, function, config, trial):
+        if trial.steps > 1000:
+            raise ChildProcessError("gone")
+        return function(config, trial)
+
+    monkeypatch.setattr(workers._Worker, "call", die)
+    code, printed, _ = cli("stress", "seek.py", "env=file", "env.path=scene.yaml", "budget=1", "threads=1")
+    assert code == 1 and "The process dies. It needs only one agent." in printed and "in a batch of 20" in printed
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
