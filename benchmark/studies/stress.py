@@ -148,7 +148,7 @@ def main() -> None:
     studies = {study.__name__: study for study in (faults, picture, flagship, climbing)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=studies)
-    parser.add_argument("--seed", type=int, default=2, help="the search was developed on seeds 0 and 1")
+    parser.add_argument("--seed", type=int, default=3, help="the search was developed on seeds 0 to 2")
     parser.add_argument("--runs", type=Path, default=Path("runs/stress_study"))
     parser.add_argument("--out", type=Path, default=Path("results/stress"))
     args = parser.parse_args()
