@@ -66,6 +66,16 @@ class Finding:
         verb = "It needs" if self.finished else "Shrinking took too long, and stopped at"
         return f"{self.event}. {verb} {', '.join(first) + ' and ' if first else 'only '}{last}."
 
+    @property
+    def place(self) -> str:
+        """A sentence on where in its trip the first agent failed, before the trip was shortened; or none."""
+        scene, outcome = self.found.scene, self.found.outcome
+        if not outcome.agents:
+            return ""
+        agent = outcome.agents[0]
+        whole, left = (math.dist(outcome.way[moment][agent], scene.goals[agent]) for moment in (0, -1))
+        return f"As found, it failed {left:.3g} m from its goal, on a trip of {whole:.3g} m."
+
     def explains(self, probe: Probe) -> bool:
         """Whether a failure is of its kind, in a scene with all that it needs. The vehicles may differ."""
         enough = self.failures >= _FREQUENT and needs(self.scene).keys() <= needs(probe.scene).keys()

@@ -50,7 +50,9 @@ def _nearest_obstacles(scene: Scene, outcome: Outcome) -> tuple[list[int], int]:
     """By their distance from the failure, and how many it takes at least."""
     place, time = np.array(outcome.way[-1][_victim(outcome)]), outcome.step * scene.dt
     seen_from = place - time * geometry.split(scene.rows)[2]  # where it is to each obstacle as that stood at time 0
-    distance = [geometry.nearest_obstacle(p[None], row[None])[0][0] for p, row in zip(seen_from, scene.rows, strict=True)]
+    distance = [
+        geometry.nearest_obstacle(p[None], row[None])[0][0] for p, row in zip(seen_from, scene.rows, strict=True)
+    ]
     return np.argsort(distance, kind="stable").tolist(), int(outcome.kind in ("hit obstacle", "hit mover"))
 
 

@@ -99,3 +99,9 @@ def test_a_scene_comes_back_from_its_config(name):
     again = build_env({"type": "scene", **as_config(scene)}).template
     assert repr(again.plant) == repr(scene.plant)
     assert dict(again) | {"plant": 0, "notes": 0} == dict(scene) | {"plant": 0, "notes": 0}
+
+
+def test_it_says_where_in_its_trip_the_agent_failed():
+    scene = Scene(agents=[{"start": [0, 0], "goal": [3, 4]}])
+    finding = shrink(probe(scene), oracle(lambda _: True), 0)
+    assert finding.place == "As found, it failed 2.5 m from its goal, on a trip of 5 m."
