@@ -125,7 +125,7 @@ def next_to_shrink(failures: Sequence[Probe], findings: Sequence[Finding], count
 
     while alike and len(chosen) < count:
         best = max(alike, key=priority)
-        chosen.append(min(alike[best], key=lambda probe: (probe.climbed, probe.outcome.step * len(probe.scene.agents))))
+        chosen.append(min(alike[best], key=lambda probe: probe.outcome.step * len(probe.scene.agents)))
         kinds.add(best.kind)
         for other in [
             other for other in alike if other.kind == best.kind and other.circumstances >= best.circumstances

@@ -25,8 +25,11 @@ class Result:
         search = self.search
         if search.failures:
             lines = self._on_failures()
-        elif search.flown:
-            lines = [f"0 of {search.flown} episodes failed.", "That bounds no probability: a rarer failure may remain."]
+        elif search.sampled:
+            lines = [
+                f"0 of {len(search.sampled)} episodes failed.",
+                "That bounds no probability: a rarer failure may remain.",
+            ]
         else:
             lines = ["Nothing was tested."]
         for title, reasons in (("not applicable", search.refusals), ("left out", search.skipped)):
@@ -44,10 +47,7 @@ class Result:
         search, failures = self.search, self.search.failures
         kinds = collections.Counter(probe.outcome.kind for probe in failures).most_common()
         counts = "; ".join(f"{kind}: {count}" for kind, count in kinds)
-        lines = [f"{len(failures)} of {search.flown} episodes failed ({counts})."]
-        if search.climbed:
-            climbing = sum(probe.climbed for probe in failures)
-            lines.append(f"Of those, {climbing} came in the {len(search.climbed)} that climbed from near misses.")
+        lines = [f"{len(failures)} of {len(search.sampled)} episodes failed ({counts})."]
         if cut := sum(probe.outcome.kind == STALL and probe.outcome.step < probe.scene.steps for probe in failures):
             lines.append(f"Stalls that were cut short after a long standstill: {cut}.")
         lines.append(f"Shrinking took {self.shrinking:,} more episodes.")

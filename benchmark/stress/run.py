@@ -18,10 +18,9 @@ from .workers import Workers
 
 log = logging.getLogger("safeswarm")
 
-BUDGET = 400  # episodes
-_SAMPLED = 0.7  # of the budget, before it climbs
-_EPISODES_PER_SHRINK = 32  # of the budget
-_SHRINKING = 0.5  # of the steps of the search, after which no kind has another failure shrunk
+BUDGET = 300  # episodes
+_EPISODES_PER_SHRINK = 24  # of the budget
+_SHRINKING = 0.65  # of the steps of the search, after which no kind has another failure shrunk
 _LEAST_STEPS = 20_000
 _WAVE = 4  # failures that are shrunk side by side. It is fixed, so that no result depends on the cores
 
@@ -30,9 +29,7 @@ def stress(space: Space, workers: Workers, seed: int, budget: int) -> Result:
     """Search for `budget` episodes, and shrink one failure of each kind, and more in proportion to the search."""
     with _Progress(budget) as progress:
         search = Search(space, workers, seed, lambda probe: progress.add(probe.outcome.failed))
-        search.sample(math.ceil(_SAMPLED * budget))
-        search.climb(budget - math.ceil(_SAMPLED * budget))
-        search.sample(budget - len(search.climbed))
+        search.sample(budget)
     findings, episodes = _shrink_some(search, max(math.ceil(budget / _EPISODES_PER_SHRINK), _WAVE))
     return Result(search, grouped(findings), episodes)
 
@@ -40,7 +37,7 @@ def stress(space: Space, workers: Workers, seed: int, budget: int) -> Result:
 def _shrink_some(search: Search, most: int) -> tuple[list[Finding], int]:
     """The findings, and the episodes that they took. Each kind has an allowance of steps, by its share of failures."""
     kinds = collections.Counter(probe.outcome.kind for probe in search.failures)
-    steps = max(_LEAST_STEPS, _SHRINKING * sum(probe.outcome.step for probe in search.sampled + search.climbed))
+    steps = max(_LEAST_STEPS, _SHRINKING * sum(probe.outcome.step for probe in search.sampled))
     allowance = {kind: steps * count / kinds.total() for kind, count in kinds.items()}
     findings, episodes, most = list[Finding](), 0, max(most, len(kinds))
     while wave := next_to_shrink(

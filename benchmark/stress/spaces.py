@@ -26,8 +26,6 @@ class Draw(NamedTuple):
 
 
 class Space(Protocol):
-    pinned: Collection[str]  # the keys under `env` that the user has set, and that are not varied
-
     def draw(self, index: int) -> Draw:
         """Raises `InputError` if the user's keys leave no fair scene here."""
 
@@ -65,9 +63,7 @@ class Neighbourhood:
         origin = "your scene" if same else f"episode {index} of your scene"
         if index % _UNCHANGED:
             rng = np.random.default_rng([self._seed, index])
-            if near := varied(
-                scene, self._standard if same else Standard.of(scene), rng, self.pinned, rng.choice([0.5, 1.5, 4.0])
-            ):
+            if near := _varied(scene, self._standard if same else Standard.of(scene), rng, self.pinned):
                 return Draw(near, f"a variation of {origin}")
         return Draw(scene, origin)
 
@@ -80,11 +76,9 @@ def first_scene(space: Space) -> Scene:
     return space.draw(0).scene
 
 
-def varied(
-    scene: Scene, standard: Standard, rng: np.random.Generator, pinned: Collection[str], berths: float
-) -> Scene | None:
-    """A scene near this one that meets the standard, if one is found. Things move by about so many berths."""
-    reach = berths * Vehicle.of(scene).berth
+def _varied(scene: Scene, standard: Standard, rng: np.random.Generator, pinned: Collection[str]) -> Scene | None:
+    """A scene near this one that meets the standard, if one is found."""
+    reach = rng.choice([0.5, 1.5, 4.0]) * Vehicle.of(scene).berth
     for _ in range(_TRIES if standard.share else 0):
         near = scene
         with contextlib.suppress(InputError):

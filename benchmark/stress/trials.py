@@ -40,7 +40,6 @@ class Outcome(NamedTuple):
     step: int = 0  # at whose end it was known
     agents: list[int] = []  # noqa: RUF012  # to whom it happened
     way: list[Any] = []  # noqa: RUF012  # of a failure: positions [9, N, D] at even times until then, m
-    clearance: float = np.inf  # the least, m
 
     @property
     def failed(self) -> bool:
@@ -144,7 +143,7 @@ class _Flight:
             stalled = agents & (step < self.env.template.steps or _stalled(self.env.template, position))
             outcome, agents = (Outcome(STALL), stalled) if stalled.any() else (Outcome(LATE), agents)
         else:
-            return Outcome(SUCCESS, step=step, clearance=float(clearance.min(initial=np.inf)))
+            return Outcome(SUCCESS, step=step)
         way = position[np.linspace(0, step, _SNAPSHOTS).astype(int)]
         return outcome._replace(step=step, agents=np.flatnonzero(agents).tolist(), way=way.tolist())
 

@@ -19,22 +19,19 @@ from ..stress.findings import FRESH_EPISODES, Finding
 from ..stress.page import write_findings
 from ..stress.result import Result
 from ..stress.run import BUDGET, stress
-from ..stress.search import Probe, Search
 from ..stress.trials import Trial
 from ..stress.workers import Workers
 from .faults import Fault, Name
 
-_RARE = {"radius": 0.2, "delay": 0.4, "one_side": 0.1, "small_obstacles": 0.17}  # levels that few scenes expose
 _FRESH = list(range(100, 140))  # episodes that play no part in any search
-_BEFORE_CLIMBING, _ARM = 100, 100  # episodes
 
 
-def planted(fault: str | None, seed: int, level: float = 1.0) -> Setup:
+def planted(fault: str | None, seed: int) -> Setup:
     """`bas_shield` behind the delay and wind filters, with a fault or without."""
     filters, keys = ["delay_predictor", "wind_offset"], [f"seed={seed}"]
     if fault:
         filters.append(f"{Fault.__module__}:Fault")
-        keys += [f"controller.filters.Fault.fault={fault}", f"controller.filters.Fault.level={level}"]
+        keys += [f"controller.filters.Fault.fault={fault}"]
     return Setup("bas_shield", [f"+filter=[{','.join(filters)}]", *keys])
 
 
@@ -58,26 +55,6 @@ def faults(seed: int, runs: Path, out: Path) -> None:
                     f"of {len(_FRESH)} without": _failures(sound, fresh),
                 }
     _publish(pd.DataFrame.from_dict(rows, orient="index").reset_index(names="fault"), out / "faults.csv")
-
-
-def climbing(seed: int, runs: Path, out: Path) -> None:
-    """After the same samples, as many episodes of further sampling as of climbing."""
-    rows = []
-    with planted(None, seed).workers(runs / "sound") as sound:
-        for each in (seed, seed + 1):
-            for fault, level in _RARE.items():
-                setup = planted(fault, each, level)
-                with setup.workers(runs / f"rare_{fault}") as faulty:
-                    search = Search(setup.space, faulty, each)
-                    search.sample(_BEFORE_CLIMBING)
-                    search.climb(_ARM)
-                    search.sample(_BEFORE_CLIMBING + _ARM)
-                    row: dict[str, Any] = {"fault": fault, "level": level, "seed": each}
-                    for arm, probes in (("sampling", search.sampled[_BEFORE_CLIMBING:]), ("climbing", search.climbed)):
-                        found = [n for n, probe in enumerate(probes, 1) if _is_the_faults(probe, faulty, sound)]
-                        row |= {f"found by {arm}": len(found), f"first by {arm}": found[0] if found else None}
-                rows.append(row)
-    _publish(pd.DataFrame(rows).convert_dtypes(), out / "climbing.csv")
 
 
 def flagship(seed: int, runs: Path, out: Path) -> None:
@@ -123,14 +100,6 @@ def _most_dependent(findings: Sequence[Finding], sound: Workers) -> Finding:
     return findings[losses.index(max(losses))]
 
 
-def _is_the_faults(probe: Probe, faulty: Workers, sound: Workers) -> bool:
-    """Whether it is a collision that goes away with the fault, in a scene that also fails less often without it."""
-    if not probe.outcome.kind.startswith("hit") or _failures(sound, probe.trial):
-        return False
-    fresh = probe.trial._replace(episodes=_FRESH[:12])
-    return _failures(faulty, fresh) > _failures(sound, fresh)
-
-
 def _described(finding: Finding) -> dict[str, Any]:
     sizes = {"agents": len(finding.scene.agents), "obstacles": len(finding.scene.obstacles)}
     return {"model": finding.model, **sizes, "finding": finding.sentence}
@@ -145,7 +114,7 @@ def _publish(table: pd.DataFrame, path: Path) -> None:
 @program
 def main() -> None:
     """Run the studies, resuming what is stored, and write their tables. Minutes hold only for a fresh run."""
-    studies = {study.__name__: study for study in (faults, picture, flagship, climbing)}
+    studies = {study.__name__: study for study in (faults, picture, flagship)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=studies)
     parser.add_argument("--seed", type=int, default=3, help="the search was developed on seeds 0 to 2")
