@@ -82,7 +82,8 @@ def _varied(scene: Scene, standard: Standard, rng: np.random.Generator, pinned: 
     for _ in range(_TRIES if standard.share else 0):
         near = scene
         with contextlib.suppress(InputError):
-            near = _dosed(near, rng, pinned) if rng.random() < 0.6 else near
+            for name in CONDITIONS:
+                near = _dosed(near, name, rng, pinned) if rng.random() < 0.2 else near
             near = _obstacle_moved(near, rng, reach) if scene.obstacles and rng.random() < 0.3 else near
             near = _trips_moved(near, rng, reach) if near is scene or rng.random() < 0.6 else near
             if granted := standard.grant(near):
@@ -105,9 +106,8 @@ def _obstacle_moved(scene: Scene, rng: np.random.Generator, reach: float) -> Sce
     return changed(scene, obstacles=obstacles)
 
 
-def _dosed(scene: Scene, rng: np.random.Generator, pinned: Collection[str]) -> Scene:
+def _dosed(scene: Scene, name: str, rng: np.random.Generator, pinned: Collection[str]) -> Scene:
     """A condition that is on changes by up to a half. One that is off gets up to half of what suits the vehicle."""
-    name = str(rng.choice(list(CONDITIONS)))
     condition, strongest = CONDITIONS[name], Vehicle.of(scene).strongest().get(name, 0.0)
     if any(f"{key}.".startswith(f"{condition.key}.") for key in pinned):
         return scene

@@ -51,7 +51,7 @@ exit_time: 12
 agents: [{start: [0, 0], goal: [3, 0]}, {start: [0, 6], goal: [3, 6]}, {start: [0, -6], goal: [3, -6]}]
 obstacles: [{center: [5, 3], radius: 0.3}, {center: [1.5, 0.05], radius: 0.4}]
 """
-KEYS = ["stress", "seek.py", "controller.flaw=raise", "env=file", "env.path=scene.yaml", "budget=40", "threads=1"]
+KEYS = ["stress", "seek.py", "controller.flaw=raise", "env=file", "env.path=scene.yaml", "budget=24", "threads=1"]
 
 
 @contextlib.contextmanager
