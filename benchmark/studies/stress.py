@@ -3,7 +3,7 @@
 import argparse
 import sys
 import time
-from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -19,7 +19,6 @@ from ..stress.findings import FRESH_EPISODES, Finding
 from ..stress.page import write_findings
 from ..stress.result import Result
 from ..stress.run import BUDGET, stress
-from ..stress.trials import Trial
 from ..stress.workers import Workers
 from .faults import Fault, Name
 
@@ -36,25 +35,30 @@ def planted(fault: str | None, seed: int) -> Setup:
 
 
 def faults(seed: int, runs: Path, out: Path) -> None:
-    """For each fault, the finding that depends on it most, flown again with it and without."""
-    rows = {}
+    """The search for each fault."""
+    rows = []
+    for fault in get_args(Name):
+        began, setup = time.monotonic(), planted(fault, seed)
+        with setup.workers(runs / fault) as workers:
+            result = _search(setup, workers, runs / fault)
+        counts = {"failed": len(result.search.failures), "groups": len(result.groups)}
+        rows.append({"fault": fault, "minutes": round((time.monotonic() - began) / 60, 1), **counts})
+    _publish(pd.DataFrame(rows), out / "faults.csv")
+
+
+def collisions(seed: int, runs: Path, out: Path) -> None:
+    """Each collision that those searches have shrunk, flown again with the fault and without."""
+    rows = []
     with planted(None, seed).workers(runs / "sound") as sound:
         for fault in get_args(Name):
-            began, setup = time.monotonic(), planted(fault, seed)
+            setup = planted(fault, seed)
             with setup.workers(runs / fault) as faulty:
-                result = _search(setup, faulty, runs / fault)
-                minutes = (time.monotonic() - began) / 60
-                best = _most_dependent(result.findings, sound)
-                fresh = best.example._replace(episodes=_FRESH)
-                rows[fault] = {
-                    "minutes": round(minutes, 1),
-                    "failed": len(result.search.failures),
-                    "groups": len(result.groups),
-                    **_described(best),
-                    f"of {len(_FRESH)} with the fault": _failures(faulty, fresh),
-                    f"of {len(_FRESH)} without": _failures(sound, fresh),
-                }
-    _publish(pd.DataFrame.from_dict(rows, orient="index").reset_index(names="fault"), out / "faults.csv")
+                hits = [f for f in stress(setup.space, faulty, seed, BUDGET).findings if f.kind.startswith("hit")]
+                counts = [list(each.map(partial(_fresh_failures, each), hits)) for each in (faulty, sound)]
+            for finding, failed, anyway in zip(hits, *counts, strict=True):
+                rates = {f"of {len(_FRESH)} with the fault": failed, f"of {len(_FRESH)} without": anyway}
+                rows.append({"fault": fault, **_described(finding), **rates})
+    _publish(pd.DataFrame(rows), out / "collisions.csv")
 
 
 def flagship(seed: int, runs: Path, out: Path) -> None:
@@ -86,18 +90,8 @@ def _search(setup: Setup, workers: Workers, folder: Path) -> Result:
     return result
 
 
-def _failures(workers: Workers, trial: Trial) -> int:
-    return sum(outcome.failed for outcome in workers.fly(trial))
-
-
-def _most_dependent(findings: Sequence[Finding], sound: Workers) -> Finding:
-    """The one that loses most of its failures without the fault."""
-
-    def lost(finding: Finding) -> int:
-        return finding.failures - _failures(sound, finding.example._replace(episodes=list(range(FRESH_EPISODES))))
-
-    losses = list(sound.map(lost, findings))
-    return findings[losses.index(max(losses))]
+def _fresh_failures(workers: Workers, finding: Finding) -> int:
+    return sum(outcome.failed for outcome in workers.fly(finding.example._replace(episodes=_FRESH)))
 
 
 def _described(finding: Finding) -> dict[str, Any]:
@@ -114,7 +108,7 @@ def _publish(table: pd.DataFrame, path: Path) -> None:
 @program
 def main() -> None:
     """Run the studies, resuming what is stored, and write their tables. Minutes hold only for a fresh run."""
-    studies = {study.__name__: study for study in (faults, picture, flagship)}
+    studies = {study.__name__: study for study in (faults, collisions, picture, flagship)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=studies)
     parser.add_argument("--seed", type=int, default=3, help="the search was developed on seeds 0 to 2")
