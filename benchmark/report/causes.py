@@ -8,6 +8,7 @@ _HITS = ["obstacle", "mover", "wall", "agent"]
 CAUSES = {f"failed_{hit}": f"Hit {hit}" for hit in _HITS} | {
     "failed_not_recorded": "Hit, not recorded",
     "failed_nan": "NaN controls",
+    "failed_held": "Held by the guard",
     "failed_late": "Late",
 }
 
@@ -16,6 +17,7 @@ def count_causes(episodes: pd.DataFrame) -> dict[str, int]:
     """The failed episodes by cause. A NaN control ends its episode, so any collision came before it."""
     failed = episodes[~episodes["success"]]
     hits = [failed["collided"] & (failed["first_hit"] == name) for name in _HITS]
-    tests = [*hits, failed["collided"], failed["controller_failed"]]
+    held = failed.reindex(columns=["guard_held"])["guard_held"] > 0
+    tests = [*hits, failed["collided"], failed["controller_failed"], held]
     first = np.select([test.to_numpy(bool) for test in tests], list(range(len(tests))), len(tests))
     return dict(zip(CAUSES, np.bincount(first, minlength=len(CAUSES)).tolist(), strict=True))

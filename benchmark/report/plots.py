@@ -25,7 +25,7 @@ _SPREADS = ["time_to_goal", "min_clearance", "path_length", "control_effort", "c
 _SWEPT = ["success", "collided", "reached", "time_to_goal", "min_clearance", "controller_ms"]
 _AXES = TITLES | {"controller_ms": "Controller time (ms/step)", "control_effort": "Control effort"}
 _RATE_LIMITS = (-4, 104)
-_CAUSE_COLORS = dict(zip(CAUSES, [style.PALETTE[i] for i in (5, 1, 3, 0, 6, 2, 4)], strict=True))
+_CAUSE_COLORS = dict(zip(CAUSES, [[*style.PALETTE, "#F0E442"][i] for i in (5, 1, 3, 0, 6, 2, 7, 4)], strict=True))
 
 
 def metrics_figure(scene: str, episodes: pd.DataFrame, cells: pd.DataFrame, order: Mapping[str, int]) -> Figure:

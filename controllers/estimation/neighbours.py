@@ -7,7 +7,7 @@ import numpy as np
 from ...core.compiling import compiled
 from ...envs import Observation, Task
 
-_MEMORY = 1.0  # s for which a lost neighbour is kept in mind
+_MEMORY = 2.0  # time units for which a lost neighbour is kept in mind
 
 
 class Reports(NamedTuple):
@@ -39,7 +39,7 @@ class Listener:
         self._dt, self._everyone = task.dt, np.arange(size * agents)
         #: Whether every agent hears every neighbour at once.
         self.ideal = not (task.radio.loss or task.radio.delay)
-        self._keep = max(1, round(_MEMORY / task.dt)) if task.radio.loss else 0
+        self._keep = max(1, round(_MEMORY * task.units.time / task.dt)) if task.radio.loss else 0
         #: How many steps old a report can be.
         self.oldest = round(task.radio.delay / task.dt) + self._keep
         self._sent: dict[int, tuple[np.ndarray, ...]] = {}

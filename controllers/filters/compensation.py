@@ -87,10 +87,11 @@ class WindOffset(_Compensator):
     control becomes the one that changes the vehicle's motion over the ground as it would change that state's.
     """
 
-    time: Positive = 1.0  # s over which the drift is averaged
+    time: Positive | None = None  # s over which the drift is averaged, by default two time units
 
     def reset(self, task: Task) -> None:
         self.needed, self._scale = bool(task.wind_bound), np.array(task.control_scale)
+        self._weight = task.dt / (self.time or 2 * task.units.time)
         super().reset(task)
         #: [E, N, D], the estimate in m/s
         self.wind = np.zeros(task.goal.shape)
@@ -101,7 +102,7 @@ class WindOffset(_Compensator):
         state, active = obs.arrays.state.copy(), obs.arrays.active[..., None]
         if self._before is not None:
             drift = (state - dynamics.step(self._before, applied, task.dt))[..., :dim] / task.dt
-            self.wind += active * min(max(task.dt / self.time, 1 / obs.step), 1) * (drift - self.wind)
+            self.wind += active * min(max(self._weight, 1 / obs.step), 1) * (drift - self.wind)
         size = np.linalg.norm(self.wind, axis=-1, keepdims=True)
         self._held = active * self.wind * task.wind_bound / np.maximum(size, task.wind_bound)
         self._before, self._shown, ground = state, state.copy(), dynamics.velocity(state, applied) + self._held

@@ -23,6 +23,7 @@ from ..routing.steering import Steering
 log = logging.getLogger("safeswarm")
 
 _AHEAD = 1.5  # ticks by which the point that an agent steers for leads its path
+_MISREAD = 4.0  # deviations of an observed position that are kept from an agent that has arrived
 
 
 @dataclass(kw_only=True)
@@ -67,7 +68,8 @@ class JointPlan(Filter):
         pitch = min(max(2 * body / 3, speed * task.dt / 2), 2 * body) if task.model.radius else 2 * units.length
         self._period = max(1, round(pitch / speed / task.dt))
         self._tick = self._period * task.dt
-        self._lattice = Lattice.of(task.model.dim, pitch, body, self.margin * min(units.length, pitch / 2))
+        parked = task.model.radius + _MISREAD * task.observation_noise
+        self._lattice = Lattice.of(task.model.dim, pitch, body, self.margin * min(units.length, pitch / 2), parked)
 
     def task_for_nominal(self, task: Task) -> Task:
         return task.replace(guides=self._guides)

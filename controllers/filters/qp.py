@@ -83,13 +83,15 @@ def _pose(
                 unit[b, c, p] = rows[b, c, p] / norm
             bound[b, c] = np.minimum(np.maximum(rhs[b, c] / norm, -reach), reach)
             slack[c] = dot(unit[b, c], x[b]) - bound[b, c]
+            if bound[b, c] == -reach:  # as a batch's padding is, which must not change the solver's iterates
+                slack[c] = math.inf
             broken |= slack[c] < 0
         if not broken or _one_row_decides(x[b], unit[b], bound[b], slack, box[b], answer[b]):
             continue
         for r in range(ROWS):
             lower[t, r] = -reach
-            if r < count:
-                c = int(slack.argmin())
+            c = int(slack.argmin())
+            if slack[c] < math.inf:
                 lower[t, r], slack[c] = bound[b, c], math.inf
                 for p in range(size):
                     entries[t, p * (ROWS + 1) + r] = unit[b, c, p]

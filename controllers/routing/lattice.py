@@ -1,6 +1,6 @@
 """One agent's cheapest path in space and time, by dynamic programming on a lattice around it.
 
-Points are triples in the map's coordinates, with z = 0 in the plane. Costs are in metres of way.
+Points are triples in the map's coordinates, with z = 0 in the plane. A cost of 1 is that of `WAY` pitches to go.
 """
 
 import itertools
@@ -16,6 +16,7 @@ from .descent import to_goal
 from .guides import CostToGo
 
 NOWHERE = 1e9  # m, each coordinate of an agent that has landed
+WAY = 4.0
 
 _WALL, _OVERLAP = 1e5, 3000.0  # a tick in an obstacle, and in another agent
 _LATE = 4.0  # a tick in a place that an agent of higher priority needs soon
@@ -23,7 +24,7 @@ _CLOSE = 0.4  # a tick beside such a place
 _SOON, _NOW = 4, 2  # ticks that count as soon, and for which no agent can be expected to have moved
 _TIGHT = 0.08  # a tick without the margin
 _NARROWEST = 0.3  # margins by which a gap must be wider than the body
-_MOVE = 0.45  # a metre flown; more than can be gained by going on and coming back
+_MOVE = 0.45  # of the way that is flown; more than can be gained by going on and coming back
 _IN_THE_WAY = 5.0  # ending on the route of an agent that is to be let by
 
 
@@ -36,16 +37,17 @@ class Lattice(NamedTuple):
     pitch: float  # m between nodes
     body: float  # m, the radius that must be clear
     margin: float  # m more that should be
+    parked: float  # m, the radius of an agent that has arrived and stays
     moves: np.ndarray  # int [Q], as steps of the flat index: staying, along the axes, and then the diagonals
-    lengths: np.ndarray  # float32 [Q], m
+    lengths: np.ndarray  # float32 [Q], as costs
 
     @classmethod
-    def of(cls, dim: int, pitch: float, body: float, margin: float) -> "Lattice":
+    def of(cls, dim: int, pitch: float, body: float, margin: float, parked: float) -> "Lattice":
         """Some 2,000 to 5,000 nodes."""
         reach, horizon = (20, 24) if dim == 2 else (8, 12)
         steps = np.array(sorted(itertools.product((-1, 0, 1), repeat=dim), key=np.count_nonzero))
-        moves, lengths = steps @ (2 * reach + 1) ** np.arange(dim), pitch * np.linalg.norm(steps, axis=1)
-        return cls(dim, reach, horizon, pitch, body, margin, moves, lengths.astype(np.float32))
+        moves, lengths = steps @ (2 * reach + 1) ** np.arange(dim), np.linalg.norm(steps, axis=1) / WAY
+        return cls(dim, reach, horizon, pitch, body, margin, parked, moves, lengths.astype(np.float32))
 
 
 class Reservations(NamedTuple):
@@ -227,7 +229,8 @@ def search(
     still, last = np.empty(len(nodes), np.float32), np.zeros(len(nodes), np.float32)  # a tick there, and ending there
     for q in range(len(avoided)):
         _charge(lattice, corner, nodes, last, point(avoided, q, 3), (avoided[q, 3], avoided[q, 3] / 5))
-    keen, first = 0.05 if len(avoided) else 1.0, to_goal(cost_to_go, agent, here, dim)[0]
+    keen = (0.05 if len(avoided) else 1.0) / (WAY * lattice.pitch)
+    first = to_goal(cost_to_go, agent, here, dim)[0]
     for n in range(len(nodes)):
         x, y, z = n % side, n // side % side, n // side**2 if dim == 3 else 1
         if min(x, y, z) == 0 or max(x, y, z) == side - 1:

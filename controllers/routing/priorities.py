@@ -10,10 +10,10 @@ from ...core.vectors import distance, dot, minus, point, polar, store
 from ...envs.geometry import signed_distance
 from .descent import to_goal
 from .guides import CostToGo
-from .lattice import NOWHERE, Lattice, Reservations, search
+from .lattice import NOWHERE, WAY, Lattice, Reservations, search
 
 _UNDER_WAY = 1e6  # added to the priority of an agent that has not been at its goal yet
-_COURTESY = 0.4  # m of way that an agent gives for each tick that it would spend in the way of one of lower priority
+_COURTESY = 0.4  # the cost of each tick that an agent would spend in the way of one of lower priority
 _COASTING = 5  # ticks for which a neighbour without a plan is expected to keep its velocity
 _CALM = 3  # ticks without trouble, after which the controller takes over again; more after each stall
 _FORESIGHT = 5.0  # pitches from a goal where it would stay, at which an agent asks whom it would cut off
@@ -26,7 +26,7 @@ class Messages(NamedTuple):
     """What A agents tell their neighbours."""
 
     plans: np.ndarray  # bool [A], whether it follows a path
-    priority: np.ndarray  # [A], the higher goes first
+    priority: np.ndarray  # [A], in pitches; the higher goes first
     yields_to: np.ndarray  # int [A], the agent for which it is clearing the way, or -1
     path: np.ndarray  # [A, H + 1, 3]
     route: np.ndarray  # [A, 2H, 3], its way down the guide if it were alone
@@ -138,7 +138,7 @@ def plan_by_priority(
         home = settings.together and distance(goal, here) < settings.goal_radius
         outbox.priority[a] = _own_priority(me, to_goal(cost_to_go, a, here, lattice.dim)[0], home, pitch)
         reports, paths, above = _neighbours(inbox, a, sent.priority[a], lattice.horizon)
-        obstacles = _standing(rows[layout[a], : counts[layout[a]]], inbox, a, lattice.body)
+        obstacles = _standing(rows[layout[a], : counts[layout[a]]], inbox, a, lattice.parked)
 
         parking = parks and distance(goal, here) < settings.goal_radius + _FORESIGHT * pitch
         pushed, spared, outbox.yields_to[a] = False, -1, -1  # `spared` is the message of the one that it yields to
@@ -165,7 +165,7 @@ def plan_by_priority(
                 leaving = tick < me.since + 3 or distance(point(sent.path[a], lattice.horizon, 3), here) > 2 * pitch
                 inherits = leaving and _gap(avoided, here) < apart
             if inherits:
-                outbox.priority[a] = max(outbox.priority[a], sent.priority[a], received.priority[spared] + pitch)
+                outbox.priority[a] = max(outbox.priority[a], sent.priority[a], received.priority[spared] + 1)
             if parks:  # to touch its goal would end its flight
                 obstacles = _with_ball(obstacles, goal, settings.goal_radius + lattice.margin - lattice.body)
 
@@ -181,7 +181,7 @@ def plan_by_priority(
         if culprit >= 0:
             r, me.trapped, me.jammed, me.since = reports[culprit], 0.0, 0, tick
             store(me.spot, here)
-            outbox.yields_to[a], outbox.priority[a] = inbox.agent[r], received.priority[inbox.row[r]] + pitch
+            outbox.yields_to[a], outbox.priority[a] = inbox.agent[r], received.priority[inbox.row[r]] + 1
 
 
 @compiled
@@ -194,7 +194,7 @@ def _own_priority(me: Any, left: float, home: bool, pitch: float) -> float:
         me.away += me.away >= 0
         if left < me.best - pitch:
             me.best, me.stalled = left, 0
-    priority = _UNDER_WAY - left - pitch * me.yielded if me.away < 0 else float(me.away)
+    priority = _UNDER_WAY - left / pitch - me.yielded if me.away < 0 else WAY * me.away
     me.yielded = max(me.yielded - 0.3, 0.0)
     return priority
 
@@ -305,11 +305,11 @@ def _lane(route: np.ndarray, pitch: float) -> np.ndarray:
 
 
 @compiled
-def _standing(rows: np.ndarray, inbox: Inbox, a: int, body: float) -> np.ndarray:
+def _standing(rows: np.ndarray, inbox: Inbox, a: int, radius: float) -> np.ndarray:
     """Obstacle rows [O, 3D + 1], and those of the neighbours that have arrived and stay."""
     for r in inbox.links[a]:
         if r >= 0 and not inbox.flies[r]:
-            rows = _with_ball(rows, point(inbox.position, r, 3), body)
+            rows = _with_ball(rows, point(inbox.position, r, 3), radius)
     return rows
 
 

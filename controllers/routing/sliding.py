@@ -34,7 +34,8 @@ def slide(
             if r >= 0:
                 distance, away = polar(minus(here, point(inbox.position, r, 3), 1.0))
                 store(normals[count], away)
-                least[count] = 2 * keep - distance + min(dot(away, point(inbox.velocity, r, 3)), 0.0)
+                apart = 2 * keep if inbox.flies[r] else keep + lattice.parked
+                least[count] = apart - distance + min(dot(away, point(inbox.velocity, r, 3)), 0.0)
                 count += 1
         obstacles, within = rows[layout[a]], keep + polar(move)[0] + lattice.margin
         for o in range(counts[layout[a]]):

@@ -117,6 +117,11 @@ class Model(Checked, ABC):
 
     actuation = derived_actuation
 
+    @property
+    def _acceleration(self) -> float:
+        """m/s² with which it can gain speed in any direction of travel; inf where that is unlimited or unknown."""
+        return math.inf
+
     def _channels(self, value: float | tuple[float, ...]) -> tuple[float, ...]:
         return value if isinstance(value, tuple) else (value,) * self.control_size
 

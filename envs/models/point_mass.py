@@ -49,6 +49,10 @@ class PointMass(Model):
     def response_time(self) -> float:
         return 2 * (self.speed_limit or 0) / min(self.limits)
 
+    @property
+    def _acceleration(self) -> float:
+        return min(self.limits)
+
 
 @dataclass(frozen=True, kw_only=True)
 class PointMass3D(PointMass):

@@ -40,8 +40,12 @@ class UAV(Model):
         return (speed / (4 * time), 1 / time)
 
     def backup(self, given: Any) -> Any:
-        return STOPS["heading"](self, given, order=2)
+        return STOPS["heading"](self, given)
 
     @property
     def response_time(self) -> float:
         return max(2 * (self.speed_limit or 0) / self.limits[0], math.pi / self.limits[1])
+
+    @property
+    def _acceleration(self) -> float:
+        return self.limits[0]

@@ -36,7 +36,7 @@ class Unicycle(Model):
         return (speed, 1 / time)
 
     def backup(self, given: Any) -> Any:
-        return STOPS["heading"](self, given, order=1)
+        return STOPS["pivot"](self, given)
 
     @functools.cached_property
     def limits(self) -> tuple[float, ...]:

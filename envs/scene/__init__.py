@@ -1,5 +1,6 @@
 """One episode's world, as users write it and as generators and importers make it. Units are SI."""
 
+import dataclasses
 import decimal
 import functools
 import inspect
@@ -168,12 +169,16 @@ class Scene(Record):
 
     @property
     def units(self) -> Units:
-        """Speed is the top speed, or 1.5 times what the longest trip needs. Length is a third of the body radius (for
-        a point, a fiftieth of the longest trip), and at least half a step's travel. Time is what four lengths take,
-        and at least a quarter of the time that the model needs to turn back.
+        """Speed is the top speed, or if that is less, what the acceleration gains and loses again over the longest
+        trip or half the arena; without either limit, 1.5 times what the longest trip needs. Length is a third of the
+        body radius (for a point, a fiftieth of the longest trip), and at least half a step's travel. Time is what four
+        lengths take, and at least a quarter of the time that the model needs to turn back.
         """
         model = self.model
         trip = max(float(np.linalg.norm(self.goals - self.starts[:, : model.dim], axis=1).max()), self.goal_radius)
+        run = max(trip, float(np.ptp(self.walls, axis=0).max()) / 2 if self.bounds else 0.0)
+        if (reached := math.sqrt(model._acceleration * run)) < model.top_speed and not self.speed_unit:
+            model = dataclasses.replace(model, speed_limit=reached)
         speed = self.speed_unit or (model.top_speed if model.top_speed < math.inf else 1.5 * trip / self.exit_time)
         length = self.length_unit or max(model.radius / 3 or trip / 50, speed * self.dt / 2)
         return Units(length, speed, max(4 * length / speed, model.response_time / 4))

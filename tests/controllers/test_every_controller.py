@@ -149,9 +149,10 @@ def test_no_row_depends_on_its_batch_with_movers_in_some_episodes(make):
 )
 def test_the_guard_covers_just_the_episodes_without_movers(name, keys, conditions):
     env = Env(SometimesMoving(), exit_time=2, **conditions)
-    rows, movers = assert_no_row_depends_on_its_batch(make_job(name, env, keys).controller, env, 2)
-    unmeasured_wind = "wind" in conditions
-    assert rows.guard_uncovered.tolist() == (3 * np.where(movers, rows.steps, unmeasured_wind)).tolist()
+    rows, movers = assert_no_row_depends_on_its_batch(guard := make_job(name, env, keys).controller, env, 2)
+    settling = guard._planner.backup.window.settling
+    assert (settling > 0) == bool(conditions)
+    assert rows.guard_uncovered.tolist() == (3 * np.where(movers, rows.steps, rows.steps.clip(upper=settling))).tolist()
 
 
 def test_batch_size_changes_no_row_of_a_whole_run():

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from ....envs.conditions import GUST_LIMIT
+
 
 class Uncertainty(NamedTuple):
     """What a backup must stand. An age is the number of steps since the backup was chosen."""
@@ -17,7 +19,10 @@ class Uncertainty(NamedTuple):
     slip: float  # m/s, a bound on the error of the wind that `brake` is given
     position_noise: float  # m, the standard deviation of each observed coordinate
     risk: float  # the chance, for one agent in one episode, that any of its tubes may fail
-    speed: float  # m/s, the speed to allow for where the model has no limit
+    speed: float  # m/s, the speed to allow for where the model has no limit, or cannot reach it
+    gust: float = 0.0  # m/s, the standard deviation of the gusts on each axis
+    gust_time: float = 1.0  # s, their correlation time
+    averaging: int = 1  # steps over which the wind is averaged for `slip`
 
     def quantiles(self, dimensions: int) -> np.ndarray:
         """[steps + 1]: for each age, the length that a standard normal vector exceeds with one event's share of `risk`.
@@ -27,6 +32,10 @@ class Uncertainty(NamedTuple):
         share = (0.5 ** np.arange(self.steps + 1).clip(min=1) + 1 / self.steps) / 2
         chances, age = np.unique(self.risk * share / (self.steps * (2 * self.delay + 9)), return_inverse=True)
         return np.sqrt(chdtri(dimensions, chances))[age]
+
+    def gusts(self, dimensions: int) -> float:
+        """m/s, a bound on a gust."""
+        return GUST_LIMIT * self.gust * dimensions**0.5
 
     def position_error(self, dimensions: int) -> float:
         """m, a bound on the error of an observed position."""

@@ -38,10 +38,10 @@ class Partition:
         self._range = task.graph.range if self._nearest and task.graph.range else math.inf
         self._sent: dict[int, np.ndarray] = {}  # all tubes by step, if so
 
-    def cells(self, obs: Observation, who: np.ndarray, state: np.ndarray, held: Commitments) -> Cells:
-        """Of the agents `who` [B], from all observed states [A, M]."""
+    def cells(self, obs: Observation, who: np.ndarray, held: Commitments) -> Cells:
+        """Of the agents `who` [B]."""
         task, heard, radius = self._task, self._listener(obs), self._task.model.radius
-        position = np.ascontiguousarray(state.take(who, 0)[:, : task.model.dim])
+        position = np.ascontiguousarray(obs.arrays.state.reshape(len(held.age), -1).take(who, 0)[:, : task.model.dim])
         links = heard.present_links().take(who, 0) if task.separation else heard.links[who, :0]
         theirs = self._guessed(obs.step, heard, held) if self.guessing else (held.tubes, held.age)
         tubes = held.tubes, held.age, *theirs

@@ -12,7 +12,7 @@ from ....envs.geometry import distance_and_normal, signed_distance, velocity_of
 from .cells import Cells
 from .references import Planner, Start
 
-_LOOK = 0.8  # s for which a backup must miss a moving obstacle; longer makes vehicles stop in its way
+_LOOK = 1.6  # time units for which a backup must miss a moving obstacle; longer makes vehicles stop in its way
 _GUESS = 0.2  # what an overlap with a guessed tube weighs, against one with an obstacle
 _BALLS = 20_000  # that are tried at once, so that they stay in the cache
 
@@ -34,8 +34,8 @@ class Fit:
     """Judges the backups that follow trial controls. With `guessing`, the neighbours' tubes are out of date."""
 
     def __init__(self, task: Task, planner: Planner, guessing: bool) -> None:
-        self._planner = planner
-        self._world = task.rows, task.counts, task.bounds.numpy(), float(task.model.radius), task.dt, guessing
+        self._planner, look = planner, math.ceil(_LOOK * task.units.time / task.dt - 1e-9)
+        self._world = task.rows, task.counts, task.bounds.numpy(), float(task.model.radius), task.dt, look, guessing
 
     def __call__(self, situation: Situation, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For controls [B, C, P]: the metres [B, C] by which each fails to fit, as a negative number, or else 0; and
@@ -75,6 +75,7 @@ def _judge(
     bounds: np.ndarray,
     radius: float,
     dt: float,
+    look: int,
     guessing: bool,
     least: np.ndarray,
     score: np.ndarray,
@@ -84,7 +85,7 @@ def _judge(
     among_agents, among_obstacles = np.empty(ages), np.empty((trials, ages))
     for b in range(len(tubes)):
         _room_among_obstacles(
-            tubes[b], obstacles[layout[b], : counts[layout[b]]], bounds, radius, time, dt, among_obstacles
+            tubes[b], obstacles[layout[b], : counts[layout[b]]], bounds, radius, time, dt, look, among_obstacles
         )
         for c in range(trials):
             _room_in_cell(tubes[b, c], beyond_tubes[b], bisectors[b], point(position, b, dim), reach[b], among_agents)
@@ -122,9 +123,13 @@ def _room_among_obstacles(
     radius: float,
     time: float,
     dt: float,
+    look: int,
     room: np.ndarray,
 ) -> None:
-    """Rule 1: write the clearance [C, H] of one agent's tubes [C, H, D + 1] from walls and obstacle rows, at most 0."""
+    """Rule 1: write the clearance [C, H] of one agent's tubes [C, H, D + 1] from walls and obstacle rows, at most 0.
+
+    An obstacle that moves counts for `look` steps.
+    """
     dim = bounds.shape[1]
     first, extent = point(tubes[0], 0, dim), _extent(tubes) + radius
     room.fill(0.0)
@@ -136,8 +141,8 @@ def _room_among_obstacles(
     for o in range(len(obstacles)):
         velocity = velocity_of(obstacles, o)
         speed = abs(velocity[0]) + abs(velocity[1]) + abs(velocity[2])
-        for c in range(0 if signed_distance(obstacles, o, first, time) > extent + speed * _LOOK else len(tubes)):
-            for step in range(math.ceil(_LOOK / dt) if speed else tubes.shape[1]):
+        for c in range(0 if signed_distance(obstacles, o, first, time) > extent + speed * look * dt else len(tubes)):
+            for step in range(look if speed else tubes.shape[1]):
                 k = min(step, tubes.shape[1] - 1)
                 room[c, k] = min(room[c, k], _link_clearance(tubes[c], step, obstacles, o, time + step * dt) - radius)
 

@@ -18,21 +18,24 @@ from ....envs import Model, Observation, Task
 from ....envs.geometry import moves, signed_distance
 from ....envs.task import on_host
 from ...base import Filter
-from .assumptions import Coverage, WindEstimate, uncertainty
+from .assumptions import Coverage, uncertainty
 from .cells import Cells, Partition
-from .commitments import Commitments
+from .commitments import Choice, Commitments
 from .fit import Fit, Situation, keeps_from_unheard
 from .history import History
 from .interference import Interference
+from .observer import Observer
 from .references import Planner, Start
 from .search import Search
 from .stopping import backup_of, require_backup
-from .tally import Tally, Verdict
+from .tally import Standstill, Tally, Verdict
+from .ways import Ways
 
 log = logging.getLogger("safeswarm")
 
 _GENTLE = 0.5  # the share of its limits that a controller is told of on another plant, which follows reversals badly
 _NEAR = 3.0  # time units of travel within which a moving obstacle is near
+_PATIENCE = 10.0  # time units
 _ABSURD = 1e30  # a control of this size is as good as infinite
 
 
@@ -45,7 +48,7 @@ class Guard(Filter):
     """
 
     risk: Annotated[float, Field(ge=1e-100, lt=1)] = 0.01  # that noise takes an agent out of a tube in an episode
-    patience: Positive = 5.0  # s at rest on one backup, after which an agent gives it up and is counted
+    patience: Positive | None = None  # s at rest on one backup, after which an agent gives it up and is counted
     padding: Share = 0.25  # of the tube at rest, added to the body that the controller sees
     lag: NonNegative = 0.1  # s by which a plant that is not the model is taken to trail its controls
     movers: bool = True  # with false it stands aside near a moving obstacle, where to stop is not safe
@@ -53,6 +56,7 @@ class Guard(Filter):
     communicates: ClassVar[bool] = True  # each agent sends its tube, and whom it hears
     #: Why the theorem does not cover some episode of this task, or "". It is for people, and decides nothing.
     uncovered = ""
+    _complained = False
 
     @property
     def tubes(self) -> np.ndarray:
@@ -80,20 +84,31 @@ class Guard(Filter):
         if self._coverage.reason not in ("", self.uncovered):
             log.warning("the guard does its best, but has no proof here: %s", self._coverage.reason)
         self.uncovered = self._coverage.reason
+        self._patience = (self.patience or _PATIENCE * task.units.time) / task.dt
+        self._check_ways(task)
 
         self._partition = Partition(task, planner.position_error)
         self._search = Search(task, planner, Fit(task, planner, self._partition.guessing))
         self._held = Commitments(planner, agents, model.state_size, model.dim)
         self._history = History(agents, model.control_size, given.delay)
-        self._wind = WindEstimate(task, self._coverage.agents)
+        self._observer = Observer(task, planner.backup.window, self._coverage.agents)
         self._outside, self._tally = Interference(task), Tally(agents)
         super().reset(task)
+
+    def _check_ways(self, task: Task) -> None:
+        """Say if an agent has no way that its tube fits. It will stop at the gap, unless that tube is only measured."""
+        ways, narrows = Ways.of(task, tube := self._planner.tube), self._planner.backup.measured
+        self._shares = ways.shares if narrows else np.ones(task.keys.size)
+        self._standstill = Standstill(ways.closed, 6 * task.units.length + 2 * tube, self._patience, task.model.dim)
+        if (complaint := ways.complaint(task, tube)) and not self._complained:
+            log.warning("%s. The guard will %s", complaint, "narrow that tube" if narrows else "stop it there")
+            self._complained = True
 
     def task_for_nominal(self, task: Task) -> Task:
         """The controller is told of the tube, so that it plans for what the guard will allow. It gets obstacles and
         bounds of its own, as it may write into them.
         """
-        model, tube = task.model, float(self._planner.radius[-1])
+        model, tube = task.model, self._planner.tube
         model = dataclasses.replace(model, radius=model.radius + self.padding * tube)
         if not task.flies_model and model.control_limit:
             model = dataclasses.replace(model, control_limit=tuple(_GENTLE * u for u in model.limits))
@@ -144,41 +159,44 @@ class Guard(Filter):
         left_tube = self._observe(obs, who)
         situation = self._situation(obs, who)
         nominal, nonfinite = self._nominal(asked, situation.start)
-        may_hold = self._held.may_hold(who, self.patience / self.task.dt)
-        chosen, fits = self._search(who, situation, nominal, self._may_change(situation), may_hold)
+        may_hold = self._held.may_hold(who, self._patience)
+        covered, trusting = self._coverage.at(obs.step, who)
+        chosen, fits, nearly = self._search(who, situation, nominal, self._may_change(situation), may_hold, trusting)
 
-        holds, covered = may_hold & (nonfinite | ~fits), self._coverage.at(obs.step, who)
-        lapses = left_tube | ~(fits | holds)
+        holds = (may_hold & (nonfinite | ~fits)) | (self._held.trusted[who] & ~nearly)
+        lapses = left_tube | ~(fits | may_hold)
         if len(some := holds.nonzero()[0]):
             chosen[some], failed = self._hold(who[some], situation.cells.of(some))
             lapses[some] |= failed
-        self._held.commit(who, situation.start, chosen, certified=fits & covered, holding=holds)
+        self._held.commit(who, situation.start, Choice(chosen, fits & trusting, nearly & trusting), holds)
 
         changed, doubted = (chosen != nominal).any(1) | nonfinite, self._outside.doubted(who, misled, holds)
-        return chosen, Verdict(changed, holds, lapses, ~covered | doubted, nonfinite)
+        still = self._standstill.holds(who, situation.cells.position, changed)
+        return chosen, Verdict(changed, holds, lapses, ~covered | doubted, nonfinite, still)
 
     def _observe(self, obs: Observation, who: np.ndarray) -> np.ndarray:
         """Learn from the last step. Returns bool [B]: who has left a certified tube."""
-        history, wind = self._history, self._wind
-        history.before, history.state = history.state, obs.arrays.state.reshape(len(wind.velocity), -1).copy()
+        history, observer, dim = self._history, self._observer, self.task.model.dim
+        history.before, history.state = history.state, obs.arrays.state.reshape(len(observer.wind), -1).copy()
         if not len(history.before):  # the first tubes, which the neighbours need, only brake
-            start, nobody = self._start(who), np.zeros(len(who), bool)
-            self._held.commit(who, start, self._planner.brake(start), certified=nobody, holding=nobody)
+            start, nobody = self._start(obs, who), np.zeros(len(who), bool)
+            self._held.commit(who, start, Choice(self._planner.brake(start), nobody, nobody), holding=nobody)
             return nobody
-        if self.task.wind_bound:
-            surprise = history.state - self._planner.step(history.before, history.controls[0], wind.velocity)
-            wind.update(obs.step, who, surprise[who, : self.task.model.dim])
+        if observer.needed:
+            still_air = self._planner.step(history.before, history.controls[0], 0 * observer.wind)
+            history.state[:, :dim] = observer.update(obs.step, history.state[:, :dim], still_air[:, :dim])
         return self._held.advance(who, history.state)
 
     def _situation(self, obs: Observation, who: np.ndarray) -> Situation:
-        cells = self._partition.cells(obs, who, self._history.state, self._held)
+        cells = self._partition.cells(obs, who, self._held)
         layout = who // self.task.keys.shape[1] % len(self.task.rows)
-        return Situation(self._start(who), cells, layout, obs.step * self.task.dt)
+        return Situation(self._start(obs, who), cells, layout, obs.step * self.task.dt)
 
-    def _start(self, who: np.ndarray) -> Start:
-        wind = self._wind.velocity.take(who, 0)
+    def _start(self, obs: Observation, who: np.ndarray) -> Start:
+        wind = self._observer.wind.take(who, 0)
         states = self._planner.through_delay(self._history.state.take(who, 0), self._history.on_their_way(who), wind)
-        return Start(states, wind, self._coverage.agents[who])
+        gear = self._planner.gear_for(obs.arrays.velocity.reshape(self._observer.wind.shape).take(who, 0))
+        return Start(states, wind, self._coverage.agents[who], gear, self._shares[who])
 
     def _nominal(self, asked: np.ndarray, start: Start) -> tuple[np.ndarray, np.ndarray]:
         """The controls [B, P] within their limits, and bool [B]: whose is not finite, and has become a brake."""
@@ -198,18 +216,17 @@ class Guard(Filter):
 
     def _hold(self, who: np.ndarray, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """The controls [B, P] of the backups that they hold, and bool [B]: whether an assumption fails."""
-        history = self._history
-        control = self._held.follow(who, history.before, history.state, history.on_their_way(who))
+        control = self._held.follow(who, self._history, self._observer.wind[who])
         limited = self._search.within_limits(control)
         saturated = (abs(control - limited) > 1e-9).any(1)
-        return limited, saturated | ~keeps_from_unheard(self._held.remaining(who), cells)
+        return limited, saturated | self._held.expired(who) | ~keeps_from_unheard(self._held.remaining(who), cells)
 
     def _revoke_overridden(self, reported: Tensor | None = None) -> None:
         """An agent whose last control was changed outside has lost its tube, and that step its proof."""
         if overridden := self._outside.overridden(reported):
             who, applied = overridden
             self._tally.revoke(who)
-            self._held.certified[who] = False
+            self._held.certified[who] = self._held.trusted[who] = False
             self._history.override(who, applied)
 
 

@@ -11,7 +11,7 @@ class History:
     def __init__(self, agents: int, controls: int, delay: int) -> None:
         #: steps
         self.delay = delay
-        #: [A, M], as observed in this step and the one before; without rows until there is one
+        #: [A, M], as estimated in this step and the one before; without rows until there is one
         self.state = self.before = np.zeros((0, 0))
         #: [A, P] each: the controls that took effect in the last step, and those that are on their way
         self.controls = collections.deque([np.zeros((agents, controls))] * (delay + 1), delay + 1)

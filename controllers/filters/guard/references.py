@@ -17,12 +17,12 @@ from ....core.compiling import compiled
 from ....core.vectors import dot, minus, point, store
 from ....envs import Task
 from ....envs.models.dynamics import Dynamics, dynamics_of
-from .backup import Backup, Uncertainty
+from .backup import Uncertainty
 from .stopping import Law, Stop
 
 _ROUNDING = 1e-7  # m added to a tube, for the errors of float64
 _AT_REST = 1e-12  # a state that changes by less in a step
-_SLOP = 0.05  # s of travel at the top speed that a tube gains, for a plant that is not the model
+_SLOP = 0.125  # time units of travel that a tube gains, for a plant that is not the model
 
 
 class Start(NamedTuple):
@@ -31,6 +31,8 @@ class Start(NamedTuple):
     states: np.ndarray  # [B, delay + 1, M]: now, and after each of the controls that are on their way
     wind: np.ndarray  # [B, D], as estimated
     capped: np.ndarray  # bool [B], who must keep below the speed cap
+    gear: np.ndarray  # int [B]
+    share: np.ndarray  # [B], of its tube that each keeps; 1 wherever that is proved
 
     def of(self, some: np.ndarray) -> "Start":
         """That of some of them, by index."""
@@ -48,19 +50,31 @@ class References(NamedTuple):
 class Planner:
     """Flies the model in a known wind, under the controls that are on their way, one more, and then the backup."""
 
-    def __init__(self, task: Task, backup: Backup, given: Uncertainty) -> None:
-        self.backup, self._dynamics, self._dt, self._windy = backup, dynamics_of(task.model), task.dt, bool(given.wind)
-        ours = isinstance(backup, Stop) and getattr(backup.brake, "__func__", None) is Stop.brake
-        self._law: Law | None = backup.law if ours else None  # type: ignore[attr-defined]
+    def __init__(self, task: Task, backup: Stop, given: Uncertainty) -> None:
+        self.backup, self._dynamics, self._dt = backup, dynamics_of(task.model), task.dt
         #: H
         self.ages = given.delay + backup.steps + 3
         #: ε, m
         self.position_error = given.position_error(task.model.dim)
-        #: [H], ρ in m, to which a path adds its `spread`; and the speed cap in m/s
-        self.radius, self.speed = _by_age(backup.radius, self.ages, 1), _by_age(backup.speed, self.ages, 2)
-        self.radius = np.maximum(self.radius, self.position_error) + _ROUNDING * (np.arange(self.ages) > 0)
+        #: [G, H] by gear and age: ρ in m, to which a path adds its `spread`; and the speed cap in m/s
+        self.radius, self.speed = self._by_age(backup.radius, 1), self._by_age(backup.speed, 2)
+        self.radius += _ROUNDING * (np.arange(self.ages) > 0)
         if not task.flies_model:
-            self.radius += _SLOP * task.units.speed * np.linspace(0, 2, self.ages).clip(max=1)
+            self.radius += _SLOP * task.units.speed * task.units.time * np.linspace(0, 2, self.ages).clip(max=1)
+        #: m, the radius at rest
+        self.tube = float(self.radius[0, -1])
+
+    def _by_age(self, values: np.ndarray, lasting: int) -> np.ndarray:
+        """[G, H] from a backup's values, whose last holds for the final `lasting` ages, which stand for all later."""
+        values = np.asarray(values, float)
+        values = np.broadcast_to(values, (len(self.backup.rates), values.shape[-1]))
+        found = np.ascontiguousarray(values[:, np.arange(self.ages).clip(max=values.shape[1] - 1)])
+        found[:, -lasting:] = values[:, -1:]
+        return found
+
+    def gear_for(self, velocity: np.ndarray) -> np.ndarray:
+        """int [B], the gear that suits each velocity [B, D]."""
+        return np.asarray(self.backup.shifts.searchsorted(np.hypot.reduce(velocity, 1)))
 
     def step(self, x: np.ndarray, u: np.ndarray, wind: np.ndarray) -> np.ndarray:
         """States [B, M] after controls [B, P] in a wind [B, D]."""
@@ -77,18 +91,20 @@ class Planner:
 
     def brake(self, start: Start) -> np.ndarray:
         """The backup's own controls [B, P], once those on their way have taken effect."""
-        return self.backup.brake(start.states[:, -1].copy(), start.wind)
+        return self.backup.brake_in(start.gear, start.states[:, -1].copy(), start.wind)
 
     def fly(self, start: Start, controls: np.ndarray) -> References:
         """The backups that follow a start and then each of the controls [B, C, P]."""
         states = np.empty((*controls.shape[:2], self.ages, start.states.shape[2]))
-        if self._law and "step" in self._dynamics.graphs and not self._dynamics.changed():
-            _flight(self._dynamics, self._law, self._windy)(start.states, controls, start.wind, self._dt, states)
+        backup = self.backup
+        if backup.law and "step" in self._dynamics.graphs and not self._dynamics.changed():
+            flight = _flight(self._dynamics, backup.law, backup.window.wind)
+            flight(start.states, controls, start.wind, backup.rates[start.gear], self._dt, states)
         else:
             self._fly_age_by_age(start, controls, states)
         tubes, excess = np.empty((*states.shape[:3], start.wind.shape[1] + 1)), np.empty(states.shape[:2])
-        shape = self.radius, float(self.backup.spread), self.speed
-        _wrap(states, start.wind, start.capped, *shape, self._dt, tubes, excess)
+        shape = self.radius, float(backup.spread), backup.lead, self.speed
+        _wrap(states, start.wind, start.capped, start.gear, start.share, *shape, self._dt, tubes, excess)
         return References(states, tubes, excess)
 
     def _fly_age_by_age(self, start: Start, controls: np.ndarray, states: np.ndarray) -> None:
@@ -102,26 +118,20 @@ class Planner:
             if age > known and np.array_equal(x, flat[:, age - 1]):
                 flat[:, age:] = x[:, None]
                 break
-            u = self.backup.brake(x, wind)
-
-
-def _by_age(values: np.ndarray, ages: int, lasting: int) -> np.ndarray:
-    """[H] from a backup's values, whose last holds for the final `lasting` ages, as those stand for all later ones."""
-    values = np.asarray(values, float)
-    found = values[np.arange(ages).clip(max=len(values) - 1)]
-    found[-lasting:] = values[-1]
-    return found
+            u = self.backup.brake_in(start.gear.repeat(trials), x, wind)
 
 
 @functools.lru_cache(64)
 def _flight(dynamics: Dynamics, law: Law, windy: bool) -> Compiled:
-    """`Planner._fly_age_by_age` as one call: of the start's states, the controls, the wind, dt, and the states."""
+    """`Planner._fly_age_by_age` as one call: of the start's states, the controls, the wind, rates, dt, and states."""
     model, f = dynamics.model, Function("float64")
     start = f.argument("float64", None, None, model.state_size)
     controls = f.argument("float64", None, None, model.control_size)
-    wind, (dt,) = f.argument("float64", None, model.dim), f.argument("float64", 1)
+    wind, rates = f.argument("float64", None, model.dim), f.argument("float64", None)
+    (dt,) = f.argument("float64", 1)
     states = f.argument("float64", None, None, None, model.state_size)
-    brake = law(rows.vector("x", model.state_size), rows.vector("wind", model.dim) if windy else [ZERO] * model.dim)
+    blowing = rows.vector("wind", model.dim) if windy else [ZERO] * model.dim
+    brake = law(rows.vector("x", model.state_size), blowing, *rows.vector("rate", 1))
 
     def step(path: Array, age: object, u: list, air: Array) -> None:
         after = f.evaluate(dynamics.graphs["step"], rows.reader({"x": path[age - 1], "u": u, "dt": [dt]}))  # type: ignore[operator]
@@ -137,7 +147,7 @@ def _flight(dynamics: Dynamics, law: Law, windy: bool) -> Compiled:
             step(states[b, c], known, list(controls[b, c]), wind[b])
         # The trials are the inner loop, so that the processor overlaps their divisions and roots.
         with f.loop(states.shape[2], known + 1) as age, f.loop(states.shape[1]) as c:
-            braking = f.evaluate(brake, rows.reader({"x": states[b, c, age - 1], "wind": wind[b]}))
+            braking = f.evaluate(brake, rows.reader({"x": states[b, c, age - 1], "wind": wind[b], "rate": [rates[b]]}))
             step(states[b, c], age, braking, wind[b])
     return f.compile(f"the backups of {type(model).__name__}")
 
@@ -147,8 +157,11 @@ def _wrap(
     states: np.ndarray,
     wind: np.ndarray,
     capped: np.ndarray,
+    gear: np.ndarray,
+    share: np.ndarray,
     radius: np.ndarray,
     spread: float,
+    lead: float,
     speed: np.ndarray,
     dt: float,
     tubes: np.ndarray,
@@ -157,17 +170,19 @@ def _wrap(
     """Write the `tubes` and the `excess` of `References` with these states."""
     dim = wind.shape[1]
     for b in range(len(states)):
-        drift = point(wind, b, dim)
+        drift, sizes, cap = point(wind, b, dim), radius[gear[b]], speed[gear[b]]
         for c in range(states.shape[1]):
             path, tube, travel, worst = states[b, c], tubes[b, c], 0.0, 0.0
             for k in range(len(path)):
                 here = point(path, k, dim)
                 move = minus(here, point(path, max(k - 1, 0), dim), 1.0)
                 air, travel = minus(move, drift, dt), travel + dot(move, move)
-                store(tube[k], here)
-                tube[k, dim] = radius[k] + (spread * math.sqrt(travel) if spread else 0.0)
-                if k > 1 and capped[b] and dot(air, air) > ((speed[k - 1] + 1e-9) * dt) ** 2:
-                    worst = max(worst, math.sqrt(dot(air, air)) - speed[k - 1] * dt)
+                store(
+                    tube[k], minus(here, (math.cos(path[k, -1]), math.sin(path[k, -1]), 0.0), -lead) if lead else here
+                )
+                tube[k, dim] = share[b] * sizes[k] + (spread * math.sqrt(travel) if spread else 0.0)
+                if k > 1 and capped[b] and dot(air, air) > ((cap[k - 1] + 1e-9) * dt) ** 2:
+                    worst = max(worst, math.sqrt(dot(air, air)) - cap[k - 1] * dt)
             for m in range(path.shape[1]):
                 change = abs(path[-1, m] - path[-2, m])
                 if not change <= _AT_REST + 1e-15 * abs(path[-2, m]):

@@ -6,6 +6,7 @@ import numpy as np
 
 from ....core.compiling import compiled
 from ....envs import Task
+from .commitments import Choice
 from .fit import Fit, Situation
 from .references import Planner, Start
 
@@ -13,6 +14,7 @@ _NUDGE = 1e-4  # control scales, of the finite differences
 _STRIDES = np.array([1.02, 1.25, 2.0])  # of Newton's step
 _SHARES = np.array([0.25, 0.5, 0.75])  # of the way back to the nominal control, and then of a quarter of it
 _ROUNDS = 2
+_REACH = 0.85  # the share of its reach that an agent uses, if it can
 _LEEWAY = 0.1  # the share of its tube that an agent without a backup may give up, so as not to freeze
 
 
@@ -25,6 +27,10 @@ class Search:
         self._nudges = _NUDGE * np.diag(self._scale)
         self._grid = np.array(list(itertools.product((0, -1, 1, -0.5, 0.5) if size < 3 else (0, -1, 1), repeat=size)))
         self._shares = (_SHARES[:, None, None] * np.vstack([np.ones(size), np.eye(size)])).reshape(-1, size)
+        cap = planner.speed[:, planner.ages - planner.backup.steps - 2].max()
+        self._cap = (
+            cap if cap < task.model.top_speed else np.inf
+        )  # m/s after the trial, unless the vehicle sees to that
         #: [A], m: the room that each agent without a backup must keep. It can only rise until it has one again.
         self._floor = np.full(task.keys.size, -np.inf)
 
@@ -35,21 +41,39 @@ class Search:
         nominal: np.ndarray,
         may_change: np.ndarray | bool,
         may_hold: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The controls of the agents `who` [B], and bool [B]: whether their backups fit.
+        trusting: np.ndarray,
+    ) -> Choice:
+        """That of the agents `who` [B]. Those that are `trusting` [B] of their tubes will later give up little of them.
 
         Only those that `may_change` [B] are searched for. One that finds none, unless it `may_hold` [B] its old
-        backup, gets its best try.
+        backup, gets its best try. It writes the gears that it chooses into the situation.
         """
+        chosen, fits, nearly = self._search(who, _with_spare_reach(situation), nominal, may_change, may_hold)
+        if len(some := (~fits & (situation.cells.reach < np.inf)).nonzero()[0]):
+            fits[some] = self._fit(situation.of(some), chosen[some, None])[0][:, 0] >= 0
+        self._floor[who[fits]] = np.where(trusting[fits], -_LEEWAY * self._planner.tube, -np.inf)
+        return Choice(chosen, fits, nearly | fits)
+
+    def _search(
+        self,
+        who: np.ndarray,
+        situation: Situation,
+        nominal: np.ndarray,
+        may_change: np.ndarray | bool,
+        may_hold: np.ndarray,
+    ) -> Choice:
         chosen = self._admissible(situation.start, nominal[:, None])
         room, chosen = self._fit(situation, chosen)[0][:, 0], chosen[:, 0]
+        if len(self._planner.backup.rates) > 1 and len(some := (~(room >= 0) & may_change).nonzero()[0]):
+            situation.start.gear[some], room[some] = self._best_gear(situation, some, chosen)
         fits = room >= 0
         if len(some := (~fits & may_change & (room > -np.inf)).nonzero()[0]):
             chosen[some], fits[some] = self._by_newton(situation.of(some), chosen.take(some, 0), room[some])
+        nearly = fits.copy()
         if len(some := (~fits & may_change).nonzero()[0]):
-            chosen[some], fits[some] = self._by_grid(who[some], situation.of(some), chosen[some], may_hold[some])
-        self._floor[who[fits]] = -np.inf
-        return chosen, fits
+            found = self._by_grid(who[some], situation.of(some), chosen[some], may_hold[some])
+            chosen[some], fits[some], nearly[some] = found
+        return Choice(chosen, fits, nearly)
 
     def within_limits(self, controls: np.ndarray) -> np.ndarray:
         """Controls [..., P], clipped."""
@@ -58,12 +82,25 @@ class Search:
 
     def _admissible(self, start: Start, trials: np.ndarray) -> np.ndarray:
         """The trials within the control limits, and within the speed cap where that holds."""
-        trials, speed = self.within_limits(trials), self._planner.speed[start.states.shape[1]]
+        trials, speed = self.within_limits(trials), self._cap
         if speed == np.inf or not (capped := np.count_nonzero(start.capped)):
             return trials
         state, flat = start.states[:, -1].repeat(trials.shape[1], 0), trials.reshape(-1, trials.shape[2])
         governed = self.within_limits(self._planner.backup.govern(state, flat, speed)).reshape(trials.shape)
         return governed if capped == len(trials) else np.where(start.capped[:, None, None], governed, trials)
+
+    def _best_gear(self, situation: Situation, some: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For `some` agents, the gear with the most room for the `wanted` control, of those that let it or the brake
+        fit; and that room.
+        """
+        gears = len(self._planner.backup.rates)
+        each = situation.of(rows := some.repeat(gears))
+        each.start.gear[:] = np.arange(len(rows)) % gears
+        trials = np.stack([wanted[rows], self.within_limits(self._planner.brake(each.start))], 1)
+        room, braking = self._fit(each, trials)[0].T.reshape(2, -1, gears)
+        usable = (room >= 0) | (braking >= 0)
+        best = np.where(usable.any(1, keepdims=True), np.where(usable, room, -np.inf), braking).argmax(1)
+        return best, room[np.arange(len(some)), best]
 
     def _by_newton(self, situation: Situation, wanted: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From controls with a negative `room` [B], the nearest with none to spare, or else those; and which fit."""
@@ -73,10 +110,8 @@ class Search:
         trials = self._admissible(start, _newton_trials(wanted, room, slope, uphill, self._scale))
         return wanted, _take_first_fitting(trials, self._fit(situation, trials)[0], wanted)
 
-    def _by_grid(
-        self, who: np.ndarray, situation: Situation, wanted: np.ndarray, may_hold: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The best of a grid, moved toward `wanted` as far as its room allows; and which fit."""
+    def _by_grid(self, who: np.ndarray, situation: Situation, wanted: np.ndarray, may_hold: np.ndarray) -> Choice:
+        """The best of a grid, moved toward `wanted` as far as its room allows."""
         trials = self._coarse_trials(situation.start, wanted)
         room, score = self._fit(situation, trials)
         chosen, most = trials[np.arange(len(who)), score.argmax(1)], room.max(1)
@@ -84,7 +119,7 @@ class Search:
         if len(some := (most >= needed).nonzero()[0]):
             best = self._nearest(trials[some], wanted[some], room[some] >= needed[some, None])
             chosen[some] = self._moved_toward(situation.of(some), best, wanted[some], needed[some])
-        return chosen, most >= 0
+        return Choice(chosen, most >= 0, most >= needed)
 
     def _coarse_trials(self, start: Start, wanted: np.ndarray) -> np.ndarray:
         """The backup's own control, the wanted one, that with one channel at 0 or far out, and the grid."""
@@ -99,7 +134,7 @@ class Search:
 
         There is no such leeway where less than half of its tube fits.
         """
-        tube = self._planner.radius[-1]
+        tube = self._planner.tube
         floor = np.maximum(self._floor[who], np.maximum(most - _LEEWAY * tube, -tube / 2))
         self._floor[who[without_backup]] = floor[without_backup]
         return np.where(without_backup, floor, 0.0)
@@ -118,6 +153,12 @@ class Search:
         """Of the trials that are `allowed` [B, C], the nearest to `wanted`."""
         distance = (((trials - wanted[:, None]) / self._scale) ** 2).sum(-1)
         return trials[np.arange(len(trials)), np.where(allowed, distance, np.inf).argmin(1)]
+
+
+def _with_spare_reach(situation: Situation) -> Situation:
+    """Rule 4 with a margin, so that an agent still has a backup that fits when its neighbours have come nearer."""
+    reach = situation.cells.reach
+    return situation._replace(cells=situation.cells._replace(reach=np.minimum(reach, _REACH * reach)))
 
 
 @compiled

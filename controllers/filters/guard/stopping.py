@@ -1,29 +1,113 @@
-"""The backups of the built-in models. docs/guard.md derives their tubes."""
+"""Backups as the guard uses them: in gears, and with an observer. A model's own backup becomes one too."""
 
 import functools
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ....core.compiler import rows
-from ....core.compiler.graph import ONE, TRUE, ZERO, Node, make, parameter
-from ....core.compiling import compiled
+from ....core.compiler.graph import Node
 from ....envs import InputError, Model
-from ....envs.models.base import STOPS
-from . import tubes
 from .backup import Backup, Uncertainty
+from .observer import Average, Window
 
-_WEAK = "the controls are too weak to hold a tube against this much noise or wind"
-_REACTION = 0.05  # s of unforeseen wind that an unproved tube allows for
-_TURN = 0.8  # the share of the turn rate with which a vehicle turns into the wind
+WEAK = "the controls are too weak to hold a tube against this much noise or wind"
+STEEPEST = math.pi / 3  # rad, the most that a backup turns in one step
 
 
 class Law(Hashable, Protocol):
-    """From a state and the wind, the controls. Still air is `ZERO`s. Equal laws share their compiled code."""
+    """From a state, the wind and a gear's rate, the controls. Still air is `ZERO`s. Equal laws share compiled code."""
 
-    def __call__(self, x: list[Node], wind: list[Node]) -> list[Node]: ...
+    def __call__(self, x: list[Node], wind: list[Node], rate: Node) -> list[Node]: ...
+
+
+class Holding(NamedTuple):
+    """What B agents that follow their backups know of the step in which their next controls take effect."""
+
+    state: np.ndarray  # [B, M], as predicted
+    reference: np.ndarray  # [B, M]
+    ahead: np.ndarray  # [B], m by which the odometer leads the reference's
+    wind: np.ndarray  # [B, D], in which the reference was flown
+    wind_now: np.ndarray  # [B, D], as estimated
+    gear: np.ndarray  # int [B]
+    expired: np.ndarray  # bool [B], who has held it for longer than it is proved
+
+
+class Stop(Backup):
+    """A backup in G gears. The lowest has the narrowest tube, and the highest brakes hardest.
+
+    Its `radius` and `speed` may have a row for each gear.
+    """
+
+    #: D
+    dim = 2
+    #: The brake on graph nodes, so that a whole reference can be flown in one compiled call.
+    law: Law | None = None
+    #: [G], what the law is told of each gear; and [G − 1], the speeds in m/s from which the next is tried first.
+    rates, shifts = np.zeros(1), np.zeros(0)
+    #: How the position and the wind are estimated; and m, a bound on the error of that position.
+    window: Window | Average = Window()
+    misplaced = 0.0
+    #: Whether it answers changes of the estimate while it is held.
+    tracks_wind = True
+    #: m by which the tube's centres lead the vehicle, along its heading.
+    lead = 0.0
+    #: The age up to which it is proved.
+    lasts = math.inf
+    #: Whether its tube can be relied on although it is `unproved`.
+    measured = False
+
+    def brake(self, x: np.ndarray, wind: np.ndarray) -> np.ndarray:
+        return self.brake_in(np.full(len(x), -1), x, wind)
+
+    def brake_in(self, gear: np.ndarray, x: np.ndarray, wind: np.ndarray) -> np.ndarray:
+        """`brake`, in these gears [B]."""
+        return _compiled(self.law, x.shape[-1], wind.shape[-1])(x, wind, self.rates[gear, None])
+
+    def track(self, x: np.ndarray, reference: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+        """For a model's own backup that borrows it: the feedback of the highest gear, in still air."""
+        calm, gear = np.zeros((len(x), self.dim)), np.full(len(x), -1)
+        return self.hold(Holding(x, reference, ahead, calm, calm, gear, gear > 0)) - self.brake(reference, calm)
+
+    @abstractmethod
+    def hold(self, holding: Holding) -> np.ndarray:
+        """The controls [B, P] that keep vehicles in their tubes."""
+
+
+@functools.lru_cache(64)
+def _compiled(law: Law, states: int, dim: int) -> Callable[..., np.ndarray]:
+    controls = law(rows.vector("x", states), rows.vector("wind", dim), *rows.vector("rate", 1))
+    return rows.compile_rows(controls, {"x": states, "wind": dim, "rate": 1}, "the guard's brake")
+
+
+class _UsersStop(Stop):
+    """A model's own backup, in one gear, and in the wind as it was estimated when the backup was chosen."""
+
+    tracks_wind = False
+
+    def __init__(self, backup: Backup, given: Uncertainty, dim: int) -> None:
+        self._backup, self.unproved, self.misplaced = backup, backup.unproved, given.position_error(dim)
+        self.steps, self.spread, self.speed = backup.steps, backup.spread, np.atleast_2d(backup.speed)[-1]
+        self.radius = np.maximum(np.atleast_2d(backup.radius)[-1], self.misplaced)
+        if given.wind:
+            steps = given.averaging
+            self.window = Average(steps if given.gust else math.inf, steps if given.position_noise else 1)
+
+    def brake_in(self, gear: np.ndarray, x: np.ndarray, wind: np.ndarray) -> np.ndarray:
+        return self._backup.brake(x, wind)
+
+    def hold(self, holding: Holding) -> np.ndarray:
+        feedback = self._backup.track(holding.state, holding.reference, holding.ahead)
+        return self._backup.brake(holding.reference, holding.wind) + feedback
+
+    def odometer(self, x: np.ndarray, after: np.ndarray) -> np.ndarray:
+        return self._backup.odometer(x, after)
+
+    def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
+        return self._backup.govern(x, u, speed)
 
 
 def require_backup(model: Model) -> None:
@@ -35,129 +119,20 @@ def require_backup(model: Model) -> None:
         )
 
 
-def backup_of(model: Model, given: Uncertainty) -> Backup:
+def backup_of(model: Model, given: Uncertainty) -> Stop:
     """A model's backup, checked."""
     require_backup(model)
     if not isinstance(backup := model.backup(given), Backup):
         raise InputError(f"{type(model).__name__}.backup must return a Backup, got {type(backup).__name__}")
-    return backup
+    return backup if isinstance(backup, Stop) else _UsersStop(backup, given, model.dim)
 
 
-class Stop(Backup):
-    """A backup whose `brake` is a law on graph nodes, so that a whole reference can be flown in one compiled call."""
-
-    law: Law
-
-    def brake(self, x: np.ndarray, wind: np.ndarray) -> np.ndarray:
-        return _compiled(self.law, x.shape[-1], wind.shape[-1])(x, wind)
+def direction(x: np.ndarray) -> np.ndarray:
+    """[B, 2], of the headings with which states [B, M] end."""
+    return np.column_stack([np.cos(x[:, -1]), np.sin(x[:, -1])])
 
 
-@functools.lru_cache(64)
-def _compiled(law: Law, states: int, dim: int) -> Callable[..., np.ndarray]:
-    controls = law(rows.vector("x", states), rows.vector("wind", dim))
-    return rows.compile_rows(controls, {"x": states, "wind": dim}, "the guard's brake")
-
-
-class _BrakeStraight(NamedTuple):
-    rate: float  # m/s², on the axis that needs it most
-    dt: float  # s
-
-    def __call__(self, x: list[Node], wind: list[Node]) -> list[Node]:
-        ground = [velocity + air for velocity, air in zip(x[len(wind) :], wind, strict=True)]
-        seconds = functools.reduce(Node.maximum, (v.abs() / parameter(self.rate) for v in ground), parameter(self.dt))
-        return [-velocity / seconds for velocity in ground]
-
-
-class _BrakeAhead(NamedTuple):
-    order: int
-    rate: float  # the most of the first control
-    turn: float  # rad/s
-    dt: float  # s
-
-    def __call__(self, x: list[Node], wind: list[Node]) -> list[Node]:
-        rate, turn, dt = map(parameter, (self.rate, self.turn, self.dt))
-        cos, sin = x[-1].cos(), x[-1].sin()
-        along, across = wind[0] * cos + wind[1] * sin, wind[1] * cos - wind[0] * sin
-        wanted = -along if self.order == 1 else -(x[2] + along) / dt
-        if across is ZERO:
-            return [wanted.clamp(-rate, rate), ZERO]
-        off_wind = make("atan2", across / along, ONE).where(~along.eq(0), math.pi / 2)
-        slow = TRUE if self.order == 1 else wanted.abs() * dt <= rate * dt + (along * along + across * across).sqrt()
-        return [wanted.clamp(-rate, rate), (off_wind / dt).clamp(-turn, turn).where(slow & ~across.eq(0), ZERO)]
-
-
-class StraightStop(Stop):
-    """A point mass brakes along a straight line over the ground, and hovers at its end."""
-
-    def __init__(self, model: Model, given: Uncertainty) -> None:
-        chain = max(model.sigma), min(model.limits), model.top_speed, model.dim
-        braking, allowance = tubes.second_order(*chain, given), 0.0
-        if not braking.fits:
-            self.unproved, allowance = _WEAK, _REACTION * given.slip
-            braking = tubes.second_order(*chain, given._replace(slip=0.0))
-        self._dim, self._dt, self._gains = model.dim, given.dt, braking.tube.gains
-        self.law, self.steps = _BrakeStraight(braking.rate, given.dt), braking.steps
-        self.radius, self.speed = braking.tube.position + allowance, braking.speed.copy()
-
-    def track(self, x: np.ndarray, reference: np.ndarray, ahead: np.ndarray) -> np.ndarray:
-        error = reference - x
-        return self._gains[0] * error[:, : self._dim] + self._gains[1] * error[:, self._dim :]
-
-    def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
-        _govern(x, u := u.copy(), self._dim, self._dim, speed, self._dt)
-        return u
-
-
-class HeadingStop(Stop):
-    """A vehicle whose last state is its heading brakes straight ahead. In a wind it then turns to face it, or away.
-
-    Its first control is the speed (`order` 1), or the acceleration (`order` 2).
-    """
-
-    def __init__(self, model: Model, given: Uncertainty, order: int) -> None:
-        dt, calm = given.dt, given._replace(slip=0.0, position_noise=0.0)
-        heading, steers = tubes.first_order(model.sigma[1], model.limits[1], calm)
-        if order == 2:
-            braking = tubes.second_order(model.sigma[0], model.limits[0], model.top_speed, 1, calm)
-            along, fits = braking.tube, braking.fits
-            rate, self.steps, self.speed = braking.rate, braking.steps, braking.speed.copy()
-        else:
-            along, fits = tubes.first_order(model.sigma[0], model.limits[0], calm)
-            rate, self.steps = model.limits[0], 1
-        turn = min(_TURN * model.limits[1], math.pi / 2 / dt)
-        self._order, self._dt, self._gains = order, dt, (*along.gains, heading.gains[0])
-        self.law = _BrakeAhead(order, rate, turn, dt)
-        if given.wind:
-            self.steps += math.ceil(math.pi / 2 / (turn * dt)) + math.ceil(given.wind / (rate * dt)) + 1
-        if given.wind or given.position_noise:
-            self.unproved = "a vehicle with a heading has no proved tube in wind or with position noise"
-        elif not (fits and steers):
-            self.unproved = _WEAK
-        self.radius, self.spread = tubes.with_heading(along, heading, model.limits[1], self.steps, given)
-        self.radius += 2 * given.position_noise + _REACTION * given.slip
-
-    def track(self, x: np.ndarray, reference: np.ndarray, ahead: np.ndarray) -> np.ndarray:
-        error, (along, speed, heading) = reference - x, self._gains
-        return np.column_stack([speed * error[:, 2] - along * ahead, heading * error[:, -1]])
-
-    def odometer(self, x: np.ndarray, after: np.ndarray) -> np.ndarray:
-        return (after[:, 0] - x[:, 0]) * np.cos(x[:, -1]) + (after[:, 1] - x[:, 1]) * np.sin(x[:, -1])
-
-    def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
-        if self._order == 2:
-            _govern(x, u := u.copy(), 2, 1, speed, self._dt)
-        return u
-
-
-STOPS.update(straight=StraightStop, heading=HeadingStop)
-
-
-@compiled
-def _govern(x: np.ndarray, u: np.ndarray, first: int, count: int, speed: float, dt: float) -> None:
-    """Cut the first `count` controls [B, P], which accelerate the states from `first` on, to leave at most `speed`."""
-    for b in range(len(u)):
-        squared = 0.0
-        for p in range(count):
-            squared += (x[b, first + p] + dt * u[b, p]) ** 2
-        for p in range(count if squared > speed * speed else 0):
-            u[b, p] = (speed * ((x[b, first + p] + dt * u[b, p]) / math.sqrt(squared)) - x[b, first + p]) / dt
+def in_body_frame(x: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """[2, B], the parts of vectors [B, 2] along those headings, and to the left of them."""
+    cos, sin = direction(x).T
+    return np.stack([vector[:, 0] * cos + vector[:, 1] * sin, vector[:, 1] * cos - vector[:, 0] * sin])

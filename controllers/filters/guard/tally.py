@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.compiling import compiled
+from ....core.vectors import distance, point, store
 
 
 class Verdict(NamedTuple):
@@ -15,6 +16,7 @@ class Verdict(NamedTuple):
     lapses: np.ndarray  # an assumption failed
     uncovered: np.ndarray  # the theorem says nothing of it
     nonfinite: np.ndarray  # the nominal control was NaN or infinite
+    held: np.ndarray  # the guard has kept it in one place for long
 
 
 class Tally:
@@ -37,6 +39,44 @@ class Tally:
     def totals(self) -> Verdict:
         """int [A] each."""
         return Verdict(*self._counts.copy())
+
+
+class Standstill:
+    """Watches for agents that stay within `reach` metres of one place for `patience` steps, because of the guard.
+
+    It is the cause if it has changed a quarter of their controls meanwhile, or if their ways are `closed` [A].
+    """
+
+    def __init__(self, closed: np.ndarray, reach: float, patience: float, dim: int) -> None:
+        self._settings = closed.copy(), reach, patience
+        self._places, self._counts = np.full((len(closed), dim), np.inf), np.zeros((len(closed), 2), np.int64)
+
+    def holds(self, who: np.ndarray, position: np.ndarray, changed: np.ndarray) -> np.ndarray:
+        """bool [B], after a step of agents at positions [B, D], whose controls were `changed` [B] or not."""
+        _watch(who, position, changed, *self._settings, self._places, self._counts, held := np.empty(len(who), bool))
+        return held
+
+
+@compiled
+def _watch(
+    who: np.ndarray,
+    position: np.ndarray,
+    changed: np.ndarray,
+    closed: np.ndarray,
+    reach: float,
+    patience: float,
+    places: np.ndarray,
+    counts: np.ndarray,
+    held: np.ndarray,
+) -> None:
+    """`counts` [A, 2] are the steps, and the changed ones, since each came to its place."""
+    for b, a in enumerate(who):
+        here = point(position, b, places.shape[1])
+        if distance(here, point(places, a, places.shape[1])) > reach:
+            store(places[a], here)
+            counts[a, 0], counts[a, 1] = 0, 0
+        counts[a, 0], counts[a, 1] = counts[a, 0] + 1, counts[a, 1] + changed[b]
+        held[b] = counts[a, 0] > patience and (closed[a] or 4 * counts[a, 1] >= counts[a, 0])
 
 
 @compiled

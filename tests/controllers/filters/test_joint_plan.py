@@ -28,7 +28,7 @@ HEAD_ON = [([2, 2], [8, 2]), ([7, 2], [1, 2])]
 
 @pytest.mark.parametrize("parity", [0, 1])
 def test_the_cheapest_paths_are_dijkstras(parity):
-    grid, rng, ticks = space.Lattice.of(2, 0.2, 0.3, 0.05), np.random.default_rng(parity), 7
+    grid, rng, ticks = space.Lattice.of(2, 0.2, 0.3, 0.05, 0.3), np.random.default_rng(parity), 7
     side = 2 * grid.reach + 1
     cost, start = rng.exponential(size=(ticks + 1, side**2)).astype(np.float32), side**2 // 2
     where, edges = np.indices((side, side)).reshape(2, -1).T, []
@@ -38,7 +38,7 @@ def test_the_cheapest_paths_are_dijkstras(parity):
             step = np.subtract(step, 1)
             if (t + parity) % 2 or not step.all():
                 to = (where[near] + step) @ (side, 1)
-                price = cost[t, to] + space._MOVE * 0.2 * np.hypot(*step)
+                price = cost[t, to] + space._MOVE * np.hypot(*step) / space.WAY
                 edges.append([price, (t - 1) * side**2 + near, t * side**2 + to])
     price, first, second = np.concatenate(edges, 1)
     graph = sparse.csr_matrix((price, (first.astype(int), second.astype(int))), (cost.size,) * 2)
@@ -49,7 +49,7 @@ def test_the_cheapest_paths_are_dijkstras(parity):
 
 @pytest.mark.parametrize(("width", "passable"), [(0.64, True), (0.7, True), (0.59, False)])
 def test_a_door_has_nodes_in_it_wherever_the_lattice_lies_if_a_body_passes(width, passable):
-    grid, rng = space.Lattice.of(2, 0.2, 0.3, 0.07), np.random.default_rng(0)
+    grid, rng = space.Lattice.of(2, 0.2, 0.3, 0.07, 0.3), np.random.default_rng(0)
     posts = np.array([[0, side * (width / 2 + 3), 0.15, 3, 0, 0, 0] for side in (-1, 1)], float)
     for shift in rng.uniform(0, 0.2, (10, 2)):
         corner, bounds = (*(shift - 4), 0.0), np.array([[-9.0, -9], [9, 9]])

@@ -38,7 +38,12 @@ def always_due(monkeypatch):
 def yard(model=None, at=(20, 11), posts=0, **keys):
     agents = [{"start": np.add(at, [0, y]).tolist(), "goal": np.add(at, [6, y]).tolist()} for y in (0, 1)]
     obstacles = [{"center": [23 + i, 14], "radius": 0.2, "velocity": [0, -1]} for i in range(posts)]
-    return Env(model=model or PointMass(**BODY), agents=agents, obstacles=obstacles, **{"exit_time": 2} | keys)
+    return Env(
+        model=model or PointMass(**BODY),
+        agents=agents,
+        obstacles=obstacles,
+        **{"exit_time": 2, "speed_unit": 4.5} | keys,
+    )
 
 
 def flown(term, env, backend="auto", before=lambda controller, step: None, steps=3):

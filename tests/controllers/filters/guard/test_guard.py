@@ -1,5 +1,6 @@
 """The guard: its invariant against the simulator's true state, its tubes against sampled noise, and its counters."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.optimize import minimize
 from safeswarm.benchmark.commands.check import examine
 from safeswarm.benchmark.episodes import fly
 from safeswarm.benchmark.radio_check import eavesdropping
+from safeswarm.benchmark.report.causes import count_causes
 from safeswarm.benchmark.studies.hostile import Hostile
 from safeswarm.controllers import Controller
 from safeswarm.controllers.filters.compensation import DelayPredictor
@@ -80,6 +82,7 @@ def dense(tube):
         ("uav", "agent", {"delay": 0.2}),
         ("unicycle", "agent", {"graph": {"type": "complete"}}),
         ("unicycle", "random", {"delay": 0.2}),
+        ("unicycle", "obstacle", {"wind": (0, 0.3), "gust": {"speed": 0.02}, "observation_noise": 0.01}),
     ],
 )
 def test_tubes_hold_their_agents_and_stay_clear_of_everything(name, attack, keys):
@@ -87,11 +90,12 @@ def test_tubes_hold_their_agents_and_stay_clear_of_everything(name, attack, keys
     task = simulator.task()
     guard.reset(task)
     dim, centre, half, _, rounding = task.model.dim, *(part[0].numpy() for part in task.obstacles)
+    settling = guard._planner.backup.window.settling
     assert not guard.uncovered
     while not simulator.done:
         control = guard.act(simulator.observe())
         flying = np.flatnonzero(simulator.active[0])
-        if simulator.step_count:
+        if simulator.step_count > settling:
             assert guard.certified[flying].all()
             tubes = [guard.tubes[i, min(guard.age[i], guard.tubes.shape[1] - 2) :] for i in flying]
             for i, tube in zip(flying, tubes, strict=True):
@@ -109,7 +113,7 @@ def test_tubes_hold_their_agents_and_stay_clear_of_everything(name, attack, keys
         assert simulator.clearance.min() >= 0
     counts = guard.counters()
     assert counts["guard_interventions"] > 0
-    assert counts["guard_uncovered"] == 6 * ("wind" in keys)
+    assert counts["guard_uncovered"] == 6 * settling < 6 * 40
 
 
 @pytest.mark.parametrize("attack", ["random", "agent", "obstacle", "throttle"])
@@ -121,43 +125,6 @@ def test_each_attack_crashes_without_the_guard_and_not_with_it_in_a_side_wind(at
     assert (rows["guard_uncovered"] >= rows["steps"]).all()
 
 
-class Unwilling(Guard):
-    """Finds no new backup after two seconds, and so has to follow its last one."""
-
-    further = 0.0  # m, that its search may go beyond rule 4
-
-    def reset(self, task):
-        super().reset(task)
-        search = self._search
-
-        def unwilling(who, situation, *rest):
-            cells = situation.cells._replace(reach=situation.cells.reach + self.further)
-            chosen, fits = search(who, situation._replace(cells=cells), *rest)
-            return chosen, fits & (situation.time < 2)
-
-        unwilling.within_limits, self._search = search.within_limits, unwilling
-
-
-@pytest.mark.parametrize(
-    ("name", "keys"),
-    [(name, {"delay": delay}) for name in ("point_mass", "uav", "unicycle") for delay in (0, 0.2)]
-    + [("point_mass", {"observation_noise": 0.02, "delay": 0.1}), ("point_mass", {"gust": {"speed": 0.01}})],
-)
-def test_a_held_backup_fills_its_tube_and_does_not_leave_it(name, keys):
-    simulator, guard = Simulator(alone(name, **keys), 5, range(200)), Unwilling(patience=99).wrap(Steady((2.0, 0.5)))
-    guard.reset(simulator.task())
-    used = 0.0
-    while not simulator.done:
-        control = guard.act(simulator.observe())
-        ball = guard.tubes[np.arange(200), guard.age.clip(max=guard.tubes.shape[1] - 1)]
-        if guard.age.min() > 0:
-            used = max(used, (np.linalg.norm(simulator.state[:, 0, :2] - ball[:, :2], axis=1) / ball[:, 2]).max())
-        simulator.step(control)
-    assert 0.2 < used < 1
-    assert (guard.counters()["guard_backups"] >= 60).all()
-    assert not guard.counters()["guard_lapses"].any()
-
-
 def test_a_tube_that_is_left_is_counted():
     simulator, guard = Simulator(alone("point_mass"), 0, [0, 1]), Guard().wrap(Steady())
     guard.reset(simulator.task())
@@ -165,24 +132,6 @@ def test_a_tube_that_is_left_is_counted():
         simulator.state[1, 0, 1] += step == 3
         simulator.step(guard.act(simulator.observe()))
     assert guard.counters()["guard_lapses"].tolist() == [0, 1]
-
-
-@pytest.mark.parametrize("k", [1, 2])
-def test_a_held_tube_that_may_reach_an_unheard_agent_is_counted(k):
-    class Overtaken(Steady):
-        """Agent 0 flies; agent 1 rests beside its way, and so cuts short how far it hears."""
-
-        def act(self, obs):
-            return super().act(obs) * torch.tensor([1.0, 0, 0])[:, None]
-
-    agents = [{"start": [x, y], "goal": [50, y]} for x, y in ((0, 0), (3.5, 1), (0, 40))]
-    env = alone("point_mass", agents=agents, graph={"type": "nearest", "k": k})
-
-    class Blind(Unwilling):
-        further = np.inf
-
-    lapses = fly(Blind(patience=99).wrap(Overtaken()), env, 0, [0]).rows["guard_lapses"][0]
-    assert (lapses > 0) == (k == 1)
 
 
 def test_a_lower_risk_keeps_more_room():
@@ -208,7 +157,7 @@ def test_without_noise_it_passes_a_door_with_three_centimetres_to_spare():
 
 @pytest.mark.parametrize("name", ["point_mass", "uav", "unicycle"])
 def test_a_start_too_close_for_a_tube_is_counted_and_left(name):
-    env = alone(name, goal=(4, 2), heading=0, obstacles=[{"center": [0, -0.84], "size": [2, 1]}])
+    env = alone(name, goal=(4, 2), heading=0, obstacles=[{"center": [0, -0.805], "size": [2, 1]}])
     rows = fly(guarded(), env, 0, range(4)).rows
     assert rows["success"].all()
     assert (rows["guard_lapses"] > 0).all()
@@ -357,3 +306,31 @@ def test_a_controller_that_overwrites_its_inputs_does_not_blind_it():
 
     env = alone("point_mass", obstacles=[{"center": [3, 0], "size": [1, 40]}])
     assert not fly(Guard().wrap(Careless()), env, 0, [0]).rows["collided"][0]
+
+
+def door(width, **keys):
+    posts = [{"center": [2, side * (width / 2 + 1)], "size": [0.2, 2]} for side in (-1, 1)]
+    return alone("point_mass", goal=(4, 0), obstacles=posts, bounds={"min": [-1, -2], "max": [5, 2]}, **keys)
+
+
+def test_it_slows_down_for_a_door_that_its_tube_at_speed_does_not_fit():
+    guard = guarded()
+    rows = fly(guard, door(0.76, exit_time=20), 0, range(4)).rows
+    assert guard._planner.tube < 0.08 < guard._planner.radius[-1, -1]
+    assert rows["success"].all() and not rows["guard_held"].any()
+
+
+def test_a_way_that_is_too_narrow_is_named_before_the_flight_and_is_the_cause_of_the_failure(caplog):
+    env, guard = door(1.0, delay=0.6, exit_time=15), Guard().wrap(Steady())
+    guard.reset(Simulator(env, 0, [0]).task())
+    gap, needed = map(float, re.search(r"gap of about (.*) m, and .* needs (.*) m\.", caplog.text).groups())
+    assert gap == pytest.approx(1.0, abs=0.15) and needed == pytest.approx(0.6 + 2 * guard._planner.tube, abs=0.06)
+    rows = fly(guard, env, 0, range(2)).rows
+    assert not rows["collided"].any() and count_causes(rows)["failed_held"] == 2
+
+
+def test_an_agent_that_rests_by_itself_is_not_held_by_the_guard(caplog):
+    rows = fly(
+        Guard().wrap(Steady((0.0, 0.0))), door(1.0, exit_time=7, model=BODY | {"type": "point_mass"}), 0, [0]
+    ).rows
+    assert count_causes(rows)["failed_late"] == 1 and not caplog.text

@@ -5,8 +5,9 @@ import pytest
 import torch
 
 from safeswarm.controllers.filters.guard.assumptions import uncertainty
+from safeswarm.controllers.filters.guard.backup import Backup
 from safeswarm.controllers.filters.guard.references import Planner, Start
-from safeswarm.controllers.filters.guard.stopping import StraightStop, backup_of
+from safeswarm.controllers.filters.guard.stopping import backup_of
 from safeswarm.envs import UAV, Env, PointMass, PointMass3D, Simulator, Unicycle
 
 BODY = {"radius": 0.3, "speed_limit": 2, "control_limit": 2, "noise": 0.02}
@@ -25,7 +26,10 @@ def planner_of(model, wind):
 def test_a_reference_is_the_torch_model_under_the_brake_and_ends_at_rest(kind, speed):
     model, rng = kind(**BODY), np.random.default_rng(0)
     (planner, dt), wind = planner_of(model, speed), speed * rng.uniform(-0.5, 0.5, (20, model.dim))
-    start = Start(rng.uniform(-0.7, 0.7, (20, 2, model.state_size)), wind, np.zeros(20, bool))
+    wind *= planner.backup.window.wind
+    gear = rng.integers(len(planner.backup.rates), size=20)
+    start = Start(rng.uniform(-0.05, 0.05, (20, 2, model.state_size)), wind, np.zeros(20, bool), gear, np.ones(20))
+    start.states[..., -1] *= 60 if kind in (UAV, Unicycle) else 1
     controls = rng.uniform(-2, 2, (20, 3, model.control_size))
     states, tubes, excess = planner.fly(start, controls)
     for c in range(3):
@@ -34,23 +38,29 @@ def test_a_reference_is_the_torch_model_under_the_brake_and_ends_at_rest(kind, s
             x = model.step(torch.tensor(x), torch.tensor(u), dt).contiguous().numpy()
             x[:, : model.dim] += wind * dt
             assert states[:, c, age] == pytest.approx(x, abs=1e-12)
-            u = planner.backup.brake(x, wind)
+            u = planner.backup.brake_in(gear, x, wind)
     assert (states[:, :, :2] == start.states[:, None]).all()
-    assert (tubes[..., :-1] == states[..., : model.dim]).all()
+    off_centre = np.linalg.norm(tubes[..., :-1] - states[..., : model.dim], axis=-1)
+    assert off_centre == pytest.approx(planner.backup.lead)
     assert not excess.any()
 
 
-def test_a_subclass_keeps_its_parents_backup_and_may_change_its_brake():
-    class Softer(StraightStop):
+def test_a_models_own_backup_may_borrow_from_its_parents():
+    class Borrowed(Backup):
+        def __init__(self, inner):
+            self.inner, self.steps, self.radius, self.track = inner, 2 * inner.steps, inner.radius, inner.track
+
         def brake(self, x, wind):
-            return super().brake(x, wind) / 2
+            return self.inner.brake(x, wind) / 2
 
     class Soft(PointMass):
         def backup(self, given):
-            assert type(super().backup(given)) is StraightStop
-            return Softer(self, given)
+            return Borrowed(super().backup(given))
 
-    start, slowing = Start(np.tile([0, 0, 1.0, 0], (1, 2, 1)), np.zeros((1, 2)), np.zeros(1, bool)), []
+    x, calm, slowing = np.array([[0, 0, 1.0, 0]]), np.zeros((1, 2)), []
     for kind in (PointMass, Soft):
-        slowing.append(1 - planner_of(kind(**BODY), 0)[0].fly(start, np.zeros((1, 1, 2))).states[0, 0, 3, 2])
+        planner = planner_of(kind(**BODY), 0)[0]
+        start = Start(np.tile(x, (1, 2, 1)), calm, np.zeros(1, bool), np.array([-1]), np.ones(1))
+        slowing.append(1 - planner.fly(start, np.zeros((1, 1, 2))).states[0, 0, 3, 2])
     assert slowing[0] == pytest.approx(2 * slowing[1]) != 0
+    assert planner.backup._backup.track(x + np.array([0, 0.01, 0, 0]), x, np.zeros(1))[0, 1] < 0

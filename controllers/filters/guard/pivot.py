@@ -1,0 +1,107 @@
+"""The unicycle's backup. docs/guard.md derives its tube; lengths are in m, and the unit of time is the step."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.compiler.graph import ZERO, Node
+from ....envs import Model
+from ....envs.models.base import STOPS
+from .backup import Uncertainty
+from .stopping import STEEPEST, WEAK, Holding, Stop, direction, in_body_frame
+from .tubes import chance, quantile
+
+_GAINS = np.geomspace(1, 0.002, 28)
+_SHARPNESS = 1 - np.geomspace(0.9, 0.05, 10)  # shares of the largest λ at which the moment is finite
+_LEADS = 40  # rounds in which a lead may grow to what it needs
+
+
+class _Halt(NamedTuple):
+    def __call__(self, x: list[Node], wind: list[Node], rate: Node) -> list[Node]:
+        return [ZERO, ZERO]
+
+
+class PivotStop(Stop):
+    """A unicycle stops at once, and holds its pivot: a point ahead of it, which it can move in any direction.
+
+    It may swing round that point, as a boat does round its anchor. It needs no estimate of the wind.
+    """
+
+    steps, law = 1, _Halt()
+
+    def __init__(self, model: Model, given: Uncertainty) -> None:
+        top = model.top_speed if model.top_speed < math.inf else given.speed
+        hold = _Holds(model, top * given.dt, given)
+        best = int(np.where(hold.excess <= max(hold.excess.min(), 1), hold.lead + hold.error, np.inf).argmin())
+        self.lead, self.misplaced = float(hold.lead[best]), given.position_error(2)
+        self._dt, self._gains, self.radius = given.dt, hold.gains[:, best], self.lead + hold.by_age(best)
+        if top < model.top_speed:
+            self.speed = np.array([top])
+        if hold.excess[best] > 1:
+            self.unproved = WEAK
+
+    def hold(self, holding: Holding) -> np.ndarray:
+        pivot, anchor = (x[:, :2] + self.lead * direction(x) for x in (holding.state, holding.reference))
+        along, across = self._gains[:, None] * in_body_frame(holding.state, anchor - pivot)
+        turn = np.arcsin((across / (self.lead or math.inf)).clip(-1, 1))
+        return np.column_stack([along + self.lead * (1 - np.cos(turn)), turn]) / self._dt
+
+    def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
+        return u.clip([-speed, -np.inf], [speed, np.inf])
+
+
+class _Holds:
+    """Q ways to hold the pivot, of a unicycle that moves at most so far in a step."""
+
+    def __init__(self, model: Model, stride: float, given: Uncertainty) -> None:
+        self._given, self._stride = given, stride
+        self._thrust, self._wobble = (sigma * math.sqrt(given.dt) for sigma in model.sigma)
+        self._skew = math.sin(min(given.delay * model.limits[1] * given.dt if given.delay else 0, math.pi / 2))
+        along, across, sharpness = (part.ravel() for part in np.meshgrid(_GAINS[:16], _GAINS, _SHARPNESS))
+        #: [2, Q], along the heading and across it
+        self.gains, self._sharpness = np.stack([along, across])[:, across <= along], sharpness[across <= along]
+
+        turn, reading = min(model.limits[1] * given.dt, STEEPEST), given.position_error(2)
+        #: [Q] each: the pivot's distance from the centre; and a bound on its error
+        self.lead = needed = np.zeros(len(self._sharpness))
+        for _ in range(_LEADS):
+            self.lead = np.where(needed > self.lead, 1.001 * needed, self.lead)
+            predicted, self.error = self._errors()
+            push = self.gains * (predicted + reading)
+            needed = np.minimum(push[1] / math.sin(turn), 1e9 * stride)
+        #: [Q], the most that it asks of a control, as a share of the limit
+        self.excess = np.maximum((push[0] + self.lead * (1 - math.cos(turn))) / stride, 2.0 * (needed > self.lead))
+
+    def by_age(self, hold: int) -> np.ndarray:
+        """Bounds on the error of one hold: until feedback takes effect, and then for all later ages."""
+        given, (swing, bias) = self._given, self._disturbances()
+        ages = np.arange(given.delay + 2)
+        deviation = np.sqrt(given.position_noise**2 + ages * (self._thrust**2 + swing[hold] ** 2))
+        young = quantile(given, 2, len(ages)) * deviation + ages * bias[hold]
+        return np.maximum.accumulate(np.append(young, self.error[hold]))
+
+    def _disturbances(self) -> tuple[np.ndarray, np.ndarray]:
+        """[Q] each, of the predicted pivot in a step: the deviation from the heading's noise, and the most bias."""
+        lever = self.lead + self._given.delay * self._stride
+        return self._wobble * lever, self._given.wind * self._given.dt + self._wobble**2 / 2 * lever
+
+    def _errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """[Q] each, bounds on the errors of the predicted pivot and of the true one, by the moment E exp(λ·error²)."""
+        given, (swing, bias), kept = self._given, self._disturbances(), (1 - self.gains) ** 2
+        shares = np.array([1 + self._skew, self._skew * (1 + self._skew)] if self._skew < 0.6 else [1, 1])[:, None]
+        variance = shares * self._thrust**2 + swing**2 + (self.gains * given.position_noise) ** 2
+        unanswered = self._thrust**2 + swing**2
+        first = unanswered + given.position_noise**2
+
+        least = np.maximum((variance / (1 - kept)).max(0), first)
+        scale = least / self._sharpness + 1e-300  # 1 / 2λ
+        shrink = 1 - (kept / (1 - variance / scale)).max(0)
+        settled = -np.log1p(-variance / scale).sum(0) / 2 / shrink
+        exponent = np.logaddexp(settled, -np.log((1 - first / scale) * shrink)) - math.log(chance(given, 2))
+        wider = scale + given.delay * unanswered
+        predicted, true = np.sqrt(2 * scale * exponent), np.sqrt(2 * wider * (exponent + np.log(wider / scale)))
+        return predicted + bias / self.gains[1], true + bias * (1 / self.gains[1] + given.delay)
+
+
+STOPS["pivot"] = PivotStop
