@@ -140,14 +140,14 @@ def test_each_failure_has_one_cause_and_older_results_still_report(tmp_path):
     }
     hits = {"first_hit": ["", "obstacle", "mover", "wall", "agent", "agent", "", "", ""]}
     hits["first_hit_time"] = [NAN, 1, 2, 3, 4, 5, NAN, NAN, NAN]
-    write_job(tmp_path / "new", "new", episodes=9, **columns, **hits)
+    write_job(tmp_path / "new", "new", episodes=9, **columns, **hits, guard_held=[0, 4, 0, 0, 0, 0, 0, 3, 0])
     write_job(tmp_path / "old", "old", episodes=9, **columns)
     write_job(tmp_path / "safe", "safe", first_hit="", first_hit_time=NAN)
     summary = summarize(load([tmp_path])).set_index("controller")
     assert summary.filter(like="failed_").T.to_dict("list") == {
-        "new": [1, 1, 1, 2, 0, 1, 2],
-        "old": [0, 0, 0, 0, 5, 1, 2],
-        "safe": [0] * 7,
+        "new": [1, 1, 1, 2, 0, 1, 1, 1],
+        "old": [0, 0, 0, 0, 5, 1, 0, 2],
+        "safe": [0] * 8,
     }
     np.testing.assert_equal(summary["first_hit_time"].to_numpy(), [3, NAN, NAN])
     assert "First hit (s)" in terminal_table([tmp_path])
