@@ -12,7 +12,7 @@ from ....envs import Model, PointMass
 from ....envs.models.base import STOPS
 from .backup import Uncertainty
 from .stopping import WEAK, Holding, Stop
-from .tubes import AIRSPEED, FEEDBACK, POSITION, Loops
+from .tubes import AIRSPEED, FEEDBACK, POSITION, Loops, loops_of
 
 _RESERVE = 0.85  # the largest share of a control's limit that feedback may take from braking
 _STOPPING = 0.5  # the width of tube that a length of stopping distance is worth, in the choice of a gear
@@ -30,10 +30,9 @@ class GearedStop(Stop):
         rate = np.maximum(limit - reserve, (1 - _RESERVE) * limit)
         if limit == math.inf:
             rate = np.full(len(tube), top / (_STEPS[0] * given.dt))
-        far_below_limit = (2 * loops.bounds[:, AIRSPEED] / given.dt + 3 * rate * given.dt < top_speed) & (
-            top == top_speed
-        )
-        usable = (reserve <= max(_RESERVE * limit, reserve.min())) & (far_below_limit | ~loops.saturating)
+        may_saturate = 2 * loops.bounds[:, AIRSPEED] / given.dt + 3 * rate * given.dt < top_speed
+        may_saturate &= top == top_speed
+        usable = (reserve <= max(_RESERVE * limit, reserve.min())) & (may_saturate | ~loops.saturating)
         chosen, gears = _best_loops(loops, np.where(usable, tube, np.inf), top**2 / (2 * rate))
 
         self.window, self.misplaced = loops.windows[chosen[0]], float(loops.misplaced[chosen[0]])
@@ -87,7 +86,7 @@ class StraightStop(GearedStop):
 
     def __init__(self, model: Model, given: Uncertainty) -> None:
         self.dim, self._dt, self.law = model.dim, given.dt, _BrakeStraight(given.dt)
-        loops = Loops(max(model.sigma), model.dim, given, limited=type(model).saturate is PointMass.saturate)
+        loops = loops_of(max(model.sigma), model.dim, given, limited=type(model).saturate is PointMass.saturate)
         self.choose_gears(loops, loops.bounds[:, POSITION], min(model.limits), model.top_speed, given)
 
     def hold(self, holding: Holding) -> np.ndarray:

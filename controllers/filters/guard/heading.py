@@ -11,7 +11,7 @@ from ....envs.models.base import STOPS
 from .backup import Uncertainty
 from .gears import GearedStop, govern
 from .stopping import STEEPEST, Holding, direction, in_body_frame
-from .tubes import CLIPPED, KICK, POSITION, VELOCITY, Loops, quantile
+from .tubes import CLIPPED, KICK, POSITION, VELOCITY, Loops, loops_of, quantile
 
 _TURN = 0.8  # the share of the turn rate with which a reference turns into the wind
 _BRAKING, _PROVED = 200, 50  # steps for which the odometer is held: at most while it brakes, and then at rest
@@ -57,15 +57,14 @@ class HeadingStop(GearedStop):
         z, widest = float(quantile(given, 2, 4 * ages)), _WIDEST * model.radius or math.inf
         self.spread = z * heading.total + math.sqrt(ages) * heading.deviation**2 / 2
         if not given.wind:
-            loops = Loops(model.sigma[0], 2, given, limited=True)
-            self.choose_gears(
-                loops, loops.bounds[:, POSITION] + _creep(loops, heading, ages, z, model, given), *vehicle
-            )
+            loops = loops_of(model.sigma[0], 2, given, limited=True)
+            tube = loops.bounds[:, POSITION] + _creep(loops, heading, ages, z, model, given)
+            self.choose_gears(loops, tube, *vehicle)
 
         self.measured = bool(given.wind or self.radius[0, -1] > widest)
         self.lasts = math.inf if self.measured else ages - given.delay - 1
         if self.measured:
-            loops = Loops(model.sigma[0], 2, given, limited=False, strict=False)
+            loops = loops_of(model.sigma[0], 2, given, limited=False, strict=False)
             least = 0.0 if given.wind else widest  # so that more noise does not make the tube narrower
             tube = np.hypot(_SPARE * loops.bounds[:, POSITION], _swing(loops, turn, given))
             self.choose_gears(loops, tube.clip(min=least), *vehicle)

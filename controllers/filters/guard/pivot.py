@@ -1,5 +1,6 @@
 """The unicycle's backup. docs/guard.md derives its tube; lengths are in m, and the unit of time is the step."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ class PivotStop(Stop):
 
     def __init__(self, model: Model, given: Uncertainty) -> None:
         top = model.top_speed if model.top_speed < math.inf else given.speed
-        hold = _Holds(model, top * given.dt, given)
+        hold = _holds_of(model.sigma, model.limits[1], top * given.dt, given)
         best = int(np.where(hold.excess <= max(hold.excess.min(), 1), hold.lead + hold.error, np.inf).argmin())
         self.lead, self.misplaced = float(hold.lead[best]), given.position_error(2)
         self._dt, self._gains, self.radius = given.dt, hold.gains[:, best], self.lead + hold.by_age(best)
@@ -54,15 +55,15 @@ class PivotStop(Stop):
 class _Holds:
     """Q ways to hold the pivot, of a unicycle that moves at most so far in a step."""
 
-    def __init__(self, model: Model, stride: float, given: Uncertainty) -> None:
+    def __init__(self, noise: tuple[float, ...], turn_rate: float, stride: float, given: Uncertainty) -> None:
         self._given, self._stride = given, stride
-        self._thrust, self._wobble = (sigma * math.sqrt(given.dt) for sigma in model.sigma)
-        self._skew = math.sin(min(given.delay * model.limits[1] * given.dt if given.delay else 0, math.pi / 2))
+        self._thrust, self._wobble = (sigma * math.sqrt(given.dt) for sigma in noise)
+        self._skew = math.sin(min(given.delay * turn_rate * given.dt if given.delay else 0, math.pi / 2))
         along, across, sharpness = (part.ravel() for part in np.meshgrid(_GAINS[:16], _GAINS, _SHARPNESS))
         #: [2, Q], along the heading and across it
         self.gains, self._sharpness = np.stack([along, across])[:, across <= along], sharpness[across <= along]
 
-        turn, reading = min(model.limits[1] * given.dt, STEEPEST), given.position_error(2)
+        turn, reading = min(turn_rate * given.dt, STEEPEST), given.position_error(2)
         #: [Q] each: the pivot's distance from the centre; and a bound on its error
         self.lead = needed = np.zeros(len(self._sharpness))
         for _ in range(_LEADS):
@@ -104,4 +105,5 @@ class _Holds:
         return predicted + bias / self.gains[1], true + bias * (1 / self.gains[1] + given.delay)
 
 
+_holds_of = functools.lru_cache(8)(_Holds)  # made once for all batches of a job
 STOPS["pivot"] = PivotStop

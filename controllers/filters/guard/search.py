@@ -28,9 +28,8 @@ class Search:
         self._grid = np.array(list(itertools.product((0, -1, 1, -0.5, 0.5) if size < 3 else (0, -1, 1), repeat=size)))
         self._shares = (_SHARES[:, None, None] * np.vstack([np.ones(size), np.eye(size)])).reshape(-1, size)
         cap = planner.speed[:, planner.ages - planner.backup.steps - 2].max()
-        self._cap = (
-            cap if cap < task.model.top_speed else np.inf
-        )  # m/s after the trial, unless the vehicle sees to that
+        #: m/s after a trial, unless the vehicle's own limit sees to that
+        self._cap = cap if cap < task.model.top_speed else np.inf
         #: [A], m: the room that each agent without a backup must keep. It can only rise until it has one again.
         self._floor = np.full(task.keys.size, -np.inf)
 
@@ -48,32 +47,21 @@ class Search:
         Only those that `may_change` [B] are searched for. One that finds none, unless it `may_hold` [B] its old
         backup, gets its best try. It writes the gears that it chooses into the situation.
         """
-        chosen, fits, nearly = self._search(who, _with_spare_reach(situation), nominal, may_change, may_hold)
-        if len(some := (~fits & (situation.cells.reach < np.inf)).nonzero()[0]):
+        sparing = _with_spare_reach(situation)
+        chosen = self._admissible(sparing.start, nominal[:, None])
+        room, chosen = self._fit(sparing, chosen)[0][:, 0], chosen[:, 0]
+        if len(self._planner.backup.rates) > 1 and len(some := (~(room >= 0) & may_change).nonzero()[0]):
+            situation.start.gear[some], room[some] = self._best_gear(sparing, some, chosen)
+        fits, nearly = room >= 0, np.zeros(len(who), bool)
+        if len(some := (~fits & may_change & (room > -np.inf)).nonzero()[0]):
+            chosen[some], fits[some] = self._by_newton(sparing.of(some), chosen.take(some, 0), room[some])
+        if len(some := (~fits & may_change).nonzero()[0]):
+            found = self._by_grid(who[some], sparing.of(some), chosen[some], may_hold[some])
+            chosen[some], fits[some], nearly[some] = found
+        if len(some := (~fits & (situation.cells.reach < np.inf)).nonzero()[0]):  # it may fit without the margin
             fits[some] = self._fit(situation.of(some), chosen[some, None])[0][:, 0] >= 0
         self._floor[who[fits]] = np.where(trusting[fits], -_LEEWAY * self._planner.tube, -np.inf)
         return Choice(chosen, fits, nearly | fits)
-
-    def _search(
-        self,
-        who: np.ndarray,
-        situation: Situation,
-        nominal: np.ndarray,
-        may_change: np.ndarray | bool,
-        may_hold: np.ndarray,
-    ) -> Choice:
-        chosen = self._admissible(situation.start, nominal[:, None])
-        room, chosen = self._fit(situation, chosen)[0][:, 0], chosen[:, 0]
-        if len(self._planner.backup.rates) > 1 and len(some := (~(room >= 0) & may_change).nonzero()[0]):
-            situation.start.gear[some], room[some] = self._best_gear(situation, some, chosen)
-        fits = room >= 0
-        if len(some := (~fits & may_change & (room > -np.inf)).nonzero()[0]):
-            chosen[some], fits[some] = self._by_newton(situation.of(some), chosen.take(some, 0), room[some])
-        nearly = fits.copy()
-        if len(some := (~fits & may_change).nonzero()[0]):
-            found = self._by_grid(who[some], situation.of(some), chosen[some], may_hold[some])
-            chosen[some], fits[some], nearly[some] = found
-        return Choice(chosen, fits, nearly)
 
     def within_limits(self, controls: np.ndarray) -> np.ndarray:
         """Controls [..., P], clipped."""

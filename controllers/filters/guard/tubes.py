@@ -55,8 +55,7 @@ class Loops:
     """Q candidates for the closed loop: feedback gains, and a window for the observer.
 
     The acceleration has noise of `sigma` on each of so many `dimensions`, and the velocity may be `limited` to a ball.
-    Unless it is `strict`, it takes the gusts for
-    Gaussian and all causes for independent, which makes estimates of its bounds.
+    Unless it is `strict`, it takes the gusts for Gaussian and all causes for independent, so its bounds are estimates.
     """
 
     def __init__(
@@ -131,6 +130,10 @@ class Loops:
         spread = np.hypot(given.position_noise * read, deviation[GUST] * random)
         initial[[FIRST_POSITION, FIRST_WIND]] = z * spread + bias.sum() * bounded
         return sizes
+
+
+#: `Loops`, made once for all batches of a job.
+loops_of = functools.lru_cache(8)(Loops)
 
 
 def _pull(kept: float) -> float:
