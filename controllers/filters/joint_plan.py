@@ -14,6 +14,7 @@ from ...envs import Model, Observation, Task, geometry
 from ...envs.models.dynamics import dynamics_of
 from ..base import Filter
 from ..estimation.neighbours import Listener
+from ..routing.groups import Groups
 from ..routing.guides import Guides
 from ..routing.lattice import NOWHERE, Lattice
 from ..routing.priorities import PLANNER_STATE, Inbox, Messages, PlannerSettings, plan_by_priority
@@ -56,10 +57,11 @@ class JointPlan(Filter):
         self._able = geometry.static(task.rows).min(1, initial=True)[self._guides.layout]
 
         self._memory, self._steps = np.zeros(size, PLANNER_STATE), np.zeros(size, np.int64)
-        self._memory["best"], self._memory["away"] = np.inf, -1
+        self._memory["best"], self._memory["record"], self._memory["away"] = np.inf, np.inf, -1
         #: The messages of the last few ticks, in a ring, for a radio that is slow or lossy.
         ticks = 3 + self._listener.oldest // self._period
         self._ring = Messages.none(ticks * size, self._lattice.horizon)
+        self._groups = Groups(self._lattice, self._settings, self._world, self._guides, self._memory, ticks)
 
     def _lay_lattice(self, task: Task) -> None:
         """An agent moves by one node in a tick, which is a whole number of steps."""
@@ -86,6 +88,7 @@ class JointPlan(Filter):
             plan_by_priority(
                 *fixed, tick, who, position.take(who, 0), inbox, self._messages(tick - 1), self._memory, sent
             )
+            self._groups.update(tick, active, position, inbox, sent)
         if len(who := (active & sent.plans).nonzero()[0]):
             self._steps[who] += 1
             way = self._lookahead(who, sent, since / self._period) - position[who]

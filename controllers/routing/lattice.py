@@ -85,7 +85,7 @@ def _note(gaps: np.ndarray, normals: np.ndarray, n: int, gap: float, normal: Any
 
 
 @compiled(error_model="numpy")
-def _roadmap(
+def nodes_and_room(
     lattice: Lattice, corner: Any, here: Any, obstacles: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nodes [Q, 3] and the body's clearance at each [Q], which is exact only up to the margin.
@@ -221,7 +221,7 @@ def search(
     dim, horizon, side = lattice.dim, lattice.horizon, 2 * lattice.reach + 1
     here, goal, avoided = point(path, 0, 3), point(cost_to_go.goal, agent, 3), reserved.avoided
     corner, home = _place(lattice, here, goal)
-    nodes, room = _roadmap(lattice, corner, here, obstacles, bounds)
+    nodes, room = nodes_and_room(lattice, corner, here, obstacles, bounds)
     if home >= 0:
         store(nodes[home], goal)
         room[home] = max(room[home], lattice.margin)

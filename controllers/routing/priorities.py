@@ -13,6 +13,7 @@ from .guides import CostToGo
 from .lattice import NOWHERE, WAY, Lattice, Reservations, search
 
 _UNDER_WAY = 1e6  # added to the priority of an agent that has not been at its goal yet
+FIRST = 2 * _UNDER_WAY  # the priority of one that follows its group's schedule
 _COURTESY = 0.4  # the cost of each tick that an agent would spend in the way of one of lower priority
 _COASTING = 5  # ticks for which a neighbour without a plan is expected to keep its velocity
 _CALM = 3  # ticks without trouble, after which the controller takes over again; more after each stall
@@ -65,6 +66,8 @@ PLANNER_STATE = np.dtype(
     [
         ("best", float),  # m, the least that it has had to go
         ("stalled", int),  # ticks since that fell
+        ("record", float),  # m, the same as `best`, but kept when it has been at its goal
+        ("waited", float),  # ticks away from its goal since that fell
         ("away", int),  # ticks since it was at its goal, or -1 if it never was
         ("calm", int),
         ("spells", int),  # how often it has stalled under its controller
@@ -167,7 +170,7 @@ def plan_by_priority(
             if inherits:
                 outbox.priority[a] = max(outbox.priority[a], sent.priority[a], received.priority[spared] + 1)
             if parks:  # to touch its goal would end its flight
-                obstacles = _with_ball(obstacles, goal, settings.goal_radius + lattice.margin - lattice.body)
+                obstacles = with_ball(obstacles, goal, settings.goal_radius + lattice.margin - lattice.body)
 
         outbox.plans[a] = _plans(me, sent.plans[a], pushed or spared >= 0, settings.patience)
         if not outbox.plans[a]:
@@ -194,6 +197,9 @@ def _own_priority(me: Any, left: float, home: bool, pitch: float) -> float:
         me.away += me.away >= 0
         if left < me.best - pitch:
             me.best, me.stalled = left, 0
+        me.waited += 1
+        if left < me.record - pitch:
+            me.record, me.waited = left, 0
     priority = _UNDER_WAY - left / pitch - me.yielded if me.away < 0 else WAY * me.away
     me.yielded = max(me.yielded - 0.3, 0.0)
     return priority
@@ -309,12 +315,13 @@ def _standing(rows: np.ndarray, inbox: Inbox, a: int, radius: float) -> np.ndarr
     """Obstacle rows [O, 3D + 1], and those of the neighbours that have arrived and stay."""
     for r in inbox.links[a]:
         if r >= 0 and not inbox.flies[r]:
-            rows = _with_ball(rows, point(inbox.position, r, 3), radius)
+            rows = with_ball(rows, point(inbox.position, r, 3), radius)
     return rows
 
 
 @compiled
-def _with_ball(rows: np.ndarray, centre: Any, radius: float) -> np.ndarray:
+def with_ball(rows: np.ndarray, centre: Any, radius: float) -> np.ndarray:
+    """Obstacle rows [O, 3D + 1], and one more."""
     out = np.zeros((len(rows) + 1, rows.shape[1]))
     for o, k in np.ndindex(rows.shape):
         out[o, k] = rows[o, k]

@@ -53,7 +53,7 @@ def test_a_door_has_nodes_in_it_wherever_the_lattice_lies_if_a_body_passes(width
     posts = np.array([[0, side * (width / 2 + 3), 0.15, 3, 0, 0, 0] for side in (-1, 1)], float)
     for shift in rng.uniform(0, 0.2, (10, 2)):
         corner, bounds = (*(shift - 4), 0.0), np.array([[-9.0, -9], [9, 9]])
-        nodes, room = space._roadmap(grid, corner, (-1.0, 0.0, 0.0), posts, bounds)
+        nodes, room = space.nodes_and_room(grid, corner, (-1.0, 0.0, 0.0), posts, bounds)
         free = np.ascontiguousarray(nodes[room >= 0, :2])
         assert (geometry.nearest_obstacle(free, posts)[0] >= 0.3 - 1e-9).all()
         assert (abs(free[:, 0]) < 0.15).any() == passable

@@ -1,0 +1,181 @@
+"""Where priorities fail, an agent plans for the small group around it, and they follow that schedule together.
+
+These are rare events, handled one agent at a time on the host. An agent uses its own memory, and what its neighbours
+tell it: their position, their route, and their schedule and progress. Points are triples, and times are in ticks.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .guides import Guides
+from .joint_search import joint_search
+from .lattice import Lattice
+from .priorities import FIRST, Inbox, Messages, PlannerSettings, with_ball
+from .roadmap import Roadmap
+from .schedules import Schedule
+
+_LARGEST = 4  # agents in a group
+_NEAR = 10.0  # body radii, within which a neighbour joins it
+_OVERDUE = 3.0  # times the patience, for which priorities may fail
+_HELD_UP = 3.0  # times the patience without progress, after which a schedule is dropped
+_BUDGET = 300_000  # configurations in one search
+# By dimension, each try's nodes from the middle to a face, and the share of the margin that it keeps.
+_TRIES = {2: ((60, 1.0), (180, 0.3)), 3: ((16, 1.0), (25, 0.3))}
+
+
+@dataclass
+class _Memory:
+    """What one agent remembers."""
+
+    parked: dict[int, np.ndarray] = field(default_factory=dict)  # where it has seen neighbours stay
+    shunned: list[np.ndarray] = field(default_factory=list)  # gaps that it has given up
+    failures: int = 0  # of its searches
+    rank: tuple[int, int] = (-1, 0)  # of the last schedule that it took
+
+
+@dataclass
+class _Follower:
+    """An agent on a schedule."""
+
+    schedule: Schedule
+    k: int  # its place among the members
+    progress: np.ndarray  # [K], as far as it knows; inf for one that has left
+    since: int  # when that last changed
+
+
+class Groups:
+    """The schedules of a batch. `world` and `memory` are those of `plan_by_priority`."""
+
+    def __init__(
+        self, lattice: Lattice, settings: PlannerSettings, world: tuple, guides: Guides, memory: np.ndarray, kept: int
+    ) -> None:
+        self._lattice, self._settings, self._world, self._guides = lattice, settings, world, guides
+        self._waited, self._kept = memory["waited"], kept
+        self._memories: dict[int, _Memory] = defaultdict(_Memory)
+        self._followers: dict[int, _Follower] = {}
+        self._told: dict[int, dict[int, tuple[Schedule, int]]] = {}  # by tick and agent, with its progress
+
+    def update(self, tick: int, active: np.ndarray, position: np.ndarray, inbox: Inbox, outbox: Messages) -> None:
+        """One tick of the agents that are `active` [A], at `position` [A, 3]. A schedule overrules the `outbox`."""
+        overdue = np.flatnonzero(active & (self._waited > _OVERDUE * self._settings.patience)).tolist()
+        self._told.pop(tick - self._kept, None)
+        if not (overdue or self._told):
+            return
+        self._tick, self._position, self._inbox, self._outbox = tick, position, inbox, outbox
+        called = {a for told in self._told.values() for schedule, _ in told.values() for a in schedule.members}
+        for a in sorted(called.union(overdue)):
+            if active[a]:
+                self._decide(a, a in overdue)
+
+    def _decide(self, a: int, overdue: bool) -> None:
+        inbox, memory = self._inbox, self._memories[a]
+        reports = [r for r in inbox.links[a] if r >= 0]
+        memory.parked |= {inbox.agent[r]: inbox.position[r].copy() for r in reports if not inbox.flies[r]}
+        flying = [r for r in reports if inbox.flies[r]]
+        heard = {inbox.agent[r]: self._told.get(self._tick - inbox.age[r], {}).get(inbox.agent[r]) for r in flying}
+        for schedule, _ in filter(None, heard.values()):
+            if a in schedule.members and schedule.rank > memory.rank:
+                self._take(a, schedule)
+        near = [r for r in flying if self._concerns(a, r)]
+        busy = any(heard[inbox.agent[r]] for r in near)
+        if overdue and a not in self._followers and not busy and len(near) < _LARGEST:
+            self._lead(a, near)
+        if a in self._followers:
+            self._listen(self._followers[a], heard)
+            self._follow(a, alone=not near)
+
+    def _concerns(self, a: int, r: int) -> bool:
+        """Whether the neighbour of report r is near an agent."""
+        return bool(np.linalg.norm(self._inbox.position[r] - self._position[a]) < _NEAR * self._lattice.body)
+
+    def _take(self, a: int, schedule: Schedule) -> None:
+        progress = np.zeros(len(schedule.members))
+        self._followers[a] = _Follower(schedule, schedule.members.index(a), progress, self._tick)
+        self._memories[a].rank = schedule.rank
+
+    def _lead(self, a: int, reports: list[int]) -> None:
+        """Search for a schedule for an agent and these neighbours. After each failure it waits twice as long."""
+        inbox, memory = self._inbox, self._memories[a]
+        members, starts = [a, *inbox.agent[reports].tolist()], np.vstack([self._position[a], inbox.position[reports]])
+        targets = np.vstack([self._outbox.route[a, -1], inbox.messages.route[inbox.row[reports], -1]])
+        for reach, share in _TRIES[self._lattice.dim]:
+            lattice = self._lattice._replace(reach=reach, margin=share * self._lattice.margin)
+            if schedule := self._search(lattice, members, starts, targets):
+                return self._take(a, schedule)
+        memory.failures, memory.shunned = memory.failures + 1, []
+        self._waited[a] -= 2 ** min(memory.failures, 20) * self._settings.patience
+        return None
+
+    def _search(self, lattice: Lattice, members: list[int], starts: np.ndarray, targets: np.ndarray) -> Schedule | None:
+        """For the first of the `members`, from `starts` [K, 3] to the ends of their routes [K, 3]."""
+        settings, roadmap = self._settings, self._roadmap(lattice, members[0], targets)
+        if not len(roadmap.nodes):
+            return None
+        final = (targets == self._guides.cost_to_go().goal[members]).all(1)
+        stops = final & (not settings.together)
+        within = np.where(stops, settings.goal_radius + lattice.pitch / 3, final * settings.goal_radius / 2)
+        left = np.stack([roadmap.way_to(*pair) for pair in zip(targets, within, strict=True)])
+        start = np.array([roadmap.nearest(point) for point in starts])
+        walled_in = np.isinf(left[np.arange(len(start)), start])
+        if walled_in[0]:
+            return None
+        left[walled_in], stops[walled_in] = 0.0, False
+
+        edges, apart = (roadmap.edges.indptr, roadmap.edges.indices), 2 * (lattice.body + lattice.margin)
+        found = joint_search(roadmap.nodes, edges, left, start, stops, settings.lands, apart, _BUDGET)
+        if not len(found):
+            return None
+        places = roadmap.nodes[found]
+        schedule = Schedule.of((self._tick, -members[0]), members, places, lattice.pitch, apart)
+        for k in np.flatnonzero(stops):
+            schedule.paths[k][-1] = targets[k]
+        return schedule
+
+    def _roadmap(self, lattice: Lattice, a: int, targets: np.ndarray) -> Roadmap:
+        """What an agent knows of the map around it, on a lattice that is no larger than the map."""
+        (rows, counts, bounds, layout), memory, dim = self._world, self._memories[a], lattice.dim
+        obstacles = rows[layout[a], : counts[layout[a]]]
+        for position in memory.parked.values():
+            obstacles = with_ball(obstacles, tuple(position), lattice.parked)
+        grid, middle = self._guides.grid(layout[a]), self._position[a].copy()
+        low, size = grid.origin + self._guides.origin[layout[a], 0], grid.cell * np.array(grid.shape)
+        lattice = lattice._replace(reach=min(lattice.reach, int(size.max() / lattice.pitch / 2) + 1))
+        half = np.minimum(lattice.reach * lattice.pitch, size / 2)
+        middle[:dim] = middle[:dim].clip(low + half, low + size - half)
+        return Roadmap(lattice, middle, obstacles, bounds, targets, memory.shunned)
+
+    def _listen(self, me: _Follower, heard: dict) -> None:
+        """Learn the others' progress."""
+        known = me.progress.copy()
+        for k, other in enumerate(me.schedule.members):
+            if told := heard.get(other):
+                me.progress[k] = told[1] if told[0] is me.schedule else np.inf if told[0].rank > me.schedule.rank else 0
+            elif other in self._memories[me.schedule.members[me.k]].parked:
+                me.progress[k] = np.inf
+        me.since = me.since if (known == me.progress).all() else self._tick
+
+    def _follow(self, a: int, alone: bool) -> None:
+        me, here, outbox = self._followers[a], self._position[a], self._outbox
+        path, allowed, at = me.schedule.paths[me.k], me.schedule.allowed(me.k, me.progress), int(me.progress[me.k])
+        while at < allowed and _has_reached(here, path[at], path[at + 1], self._lattice.pitch):
+            at, me.since = at + 1, self._tick
+        me.progress[me.k] = at
+        self._told.setdefault(self._tick, {})[a] = me.schedule, at
+        outbox.plans[a], outbox.priority[a], outbox.yields_to[a] = True, FIRST, -1
+        outbox.path[a] = path[np.minimum(at + np.arange(outbox.path.shape[1]), allowed)]
+        outbox.path[a, 0] = here
+        if all(done >= len(way) - 1 for done, way in zip(me.progress, me.schedule.paths, strict=True)):
+            del self._followers[a]
+            self._waited[a] = 0
+        elif self._tick > me.since + _HELD_UP * self._settings.patience:
+            del self._followers[a]
+            if alone and at < allowed:
+                self._memories[a].shunned.append(path[min(at + 2, allowed)])
+
+
+def _has_reached(here: np.ndarray, last: np.ndarray, point: np.ndarray, pitch: float) -> bool:
+    """Whether an agent that comes from the `last` point is at the next one, or has gone by it."""
+    distance = np.linalg.norm(here - point)
+    return bool(distance < 0.6 * pitch or (distance < 2 * pitch and (here - point) @ (point - last) > 0))
