@@ -12,7 +12,7 @@ import numpy as np
 from .guides import Guides
 from .joint_search import joint_search
 from .lattice import Lattice
-from .priorities import FIRST, Inbox, Messages, PlannerSettings, with_ball
+from .priorities import FIRST, FORESIGHT, Inbox, Messages, PlannerSettings, with_ball
 from .roadmap import Roadmap
 from .schedules import Schedule
 
@@ -21,6 +21,7 @@ _NEAR = 10.0  # body radii, within which a neighbour joins it
 _OVERDUE = 3.0  # times the patience, for which priorities may fail
 _HELD_UP = 3.0  # times the patience without progress, after which a schedule is dropped
 _BUDGET = 300_000  # configurations in one search
+_AROUND = 16  # pitches from a goal, within which a neighbour must find a way past it
 # By dimension, each try's nodes from the middle to a face, and the share of the margin that it keeps.
 _TRIES = {2: ((60, 1.0), (180, 0.3)), 3: ((16, 1.0), (25, 0.3))}
 
@@ -52,22 +53,23 @@ class Groups:
         self, lattice: Lattice, settings: PlannerSettings, world: tuple, guides: Guides, memory: np.ndarray, kept: int
     ) -> None:
         self._lattice, self._settings, self._world, self._guides = lattice, settings, world, guides
-        self._waited, self._kept = memory["waited"], kept
+        self._waited, self._parking, self._kept = memory["waited"], memory["parking"], kept
         self._memories: dict[int, _Memory] = defaultdict(_Memory)
         self._followers: dict[int, _Follower] = {}
         self._told: dict[int, dict[int, tuple[Schedule, int]]] = {}  # by tick and agent, with its progress
 
     def update(self, tick: int, active: np.ndarray, position: np.ndarray, inbox: Inbox, outbox: Messages) -> None:
         """One tick of the agents that are `active` [A], at `position` [A, 3]. A schedule overrules the `outbox`."""
-        overdue = np.flatnonzero(active & (self._waited > _OVERDUE * self._settings.patience)).tolist()
+        overdue = self._waited > _OVERDUE * self._settings.patience
+        alert = np.flatnonzero(active & (overdue | self._parking)).tolist()
         self._told.pop(tick - self._kept, None)
-        if not (overdue or self._told):
+        if not (alert or self._told):
             return
         self._tick, self._position, self._inbox, self._outbox = tick, position, inbox, outbox
         called = {a for told in self._told.values() for schedule, _ in told.values() for a in schedule.members}
-        for a in sorted(called.union(overdue)):
+        for a in sorted(called.union(alert)):
             if active[a]:
-                self._decide(a, a in overdue)
+                self._decide(a, overdue[a])
 
     def _decide(self, a: int, overdue: bool) -> None:
         inbox, memory = self._inbox, self._memories[a]
@@ -80,15 +82,34 @@ class Groups:
                 self._take(a, schedule)
         near = [r for r in flying if self._concerns(a, r)]
         busy = any(heard[inbox.agent[r]] for r in near)
-        if overdue and a not in self._followers and not busy and len(near) < _LARGEST:
-            self._lead(a, near)
+        if a not in self._followers and not busy and len(near) < _LARGEST:
+            cut = self._cut_off(a, flying) if self._parking[a] and self._waited[a] >= 0 else []
+            if overdue or cut:
+                self._lead(a, [*dict.fromkeys(cut + near)][: _LARGEST - 1])
         if a in self._followers:
             self._listen(self._followers[a], heard)
             self._follow(a, alone=not near)
 
     def _concerns(self, a: int, r: int) -> bool:
-        """Whether the neighbour of report r is near an agent."""
-        return bool(np.linalg.norm(self._inbox.position[r] - self._position[a]) < _NEAR * self._lattice.body)
+        """Whether the neighbour of report r is near an agent, or on its route."""
+        gaps = np.linalg.norm(self._outbox.route[a] - self._inbox.position[r], axis=1) / self._lattice.body
+        return bool(gaps[0] < _NEAR or gaps.min() < 2)
+
+    def _cut_off(self, a: int, reports: list[int]) -> list[int]:
+        """Those of the neighbours that could not pass an agent's goal, once it and the others that are about to stay."""
+        inbox, lattice, slack = self._inbox, self._lattice._replace(reach=_AROUND), self._settings.goal_radius
+        goals = self._guides.cost_to_go().goal[[a, *inbox.agent[reports]]]
+        left = np.linalg.norm(goals - np.vstack([self._position[a], inbox.position[reports]]), axis=1)
+        staying, radius = left < slack + 2 * FORESIGHT * lattice.pitch, lattice.body + lattice.parked + slack
+        cut, roadmap = [], None
+        for k, r in enumerate(reports, 1):
+            route = inbox.messages.route[inbox.row[r]]
+            gaps = np.linalg.norm(route - goals[0], axis=1)
+            if gaps.min() < radius + lattice.body and len(part := route[gaps < (_AROUND - 2) * lattice.pitch]):
+                roadmap = roadmap or self._roadmap(lattice, a, goals[0], goals[:0])
+                if not roadmap.joins(part[0], part[-1], goals[staying & (np.arange(len(goals)) != k)], radius):
+                    cut.append(r)
+        return cut
 
     def _take(self, a: int, schedule: Schedule) -> None:
         progress = np.zeros(len(schedule.members))
@@ -105,12 +126,12 @@ class Groups:
             if schedule := self._search(lattice, members, starts, targets):
                 return self._take(a, schedule)
         memory.failures, memory.shunned = memory.failures + 1, []
-        self._waited[a] -= 2 ** min(memory.failures, 20) * self._settings.patience
+        self._waited[a] = -(2.0**memory.failures) * self._settings.patience / 2
         return None
 
     def _search(self, lattice: Lattice, members: list[int], starts: np.ndarray, targets: np.ndarray) -> Schedule | None:
         """For the first of the `members`, from `starts` [K, 3] to the ends of their routes [K, 3]."""
-        settings, roadmap = self._settings, self._roadmap(lattice, members[0], targets)
+        settings, roadmap = self._settings, self._roadmap(lattice, members[0], starts[0], targets)
         if not len(roadmap.nodes):
             return None
         final = (targets == self._guides.cost_to_go().goal[members]).all(1)
@@ -133,13 +154,13 @@ class Groups:
             schedule.paths[k][-1] = targets[k]
         return schedule
 
-    def _roadmap(self, lattice: Lattice, a: int, targets: np.ndarray) -> Roadmap:
+    def _roadmap(self, lattice: Lattice, a: int, around: np.ndarray, targets: np.ndarray) -> Roadmap:
         """What an agent knows of the map around it, on a lattice that is no larger than the map."""
         (rows, counts, bounds, layout), memory, dim = self._world, self._memories[a], lattice.dim
         obstacles = rows[layout[a], : counts[layout[a]]]
         for position in memory.parked.values():
             obstacles = with_ball(obstacles, tuple(position), lattice.parked)
-        grid, middle = self._guides.grid(layout[a]), self._position[a].copy()
+        grid, middle = self._guides.grid(layout[a]), around.copy()
         low, size = grid.origin + self._guides.origin[layout[a], 0], grid.cell * np.array(grid.shape)
         lattice = lattice._replace(reach=min(lattice.reach, int(size.max() / lattice.pitch / 2) + 1))
         half = np.minimum(lattice.reach * lattice.pitch, size / 2)

@@ -7,7 +7,7 @@ import numpy as np
 from ...core.compiling import compiled
 from ...core.vectors import distance, point
 
-_STALE = 1.0  # pitches added to a configuration's rank, for each one as good that put the same agent on the same node
+_STALE = 6.0  # pitches added to a configuration's rank for each earlier one of its kind
 _MIXER = 0x2545F4914F6CDD1D  # odd, for hashing
 
 
@@ -27,12 +27,13 @@ def joint_search(
     `nodes` [V, 3] are joined by `edges`, as the pointers and indices of a sparse matrix. No move brings two agents
     nearer than `apart`. One that `stops` [K] never leaves its target, and if it `lands` is then in nobody's way.
 
-    The configuration with the least way left is taken first, but one that repeats what was tried is put off. None is
-    dropped, so the search is complete until it has made `budget` of them.
+    The configuration with the least way left is taken first, but one of a kind that was tried is put off: the same
+    agent has come to the same node, with the group in the same order. None is dropped, so the search is complete until
+    it has made `budget` of them.
     """
     pointers, indices = edges
     tried, parents, made = np.empty((budget, len(start)), np.int64), np.full(budget, -1), 1
-    best, repeats = np.full(left.shape, np.inf), np.zeros(left.shape, np.int64)
+    repeats = {-1: 0}
     for a in range(len(start)):
         tried[0, a] = start[a]
     seen, pending = {_hash(start, 0, start[0])}, [(0.0, 0)]
@@ -50,10 +51,9 @@ def joint_search(
                 seen.add(_hash(now, a, to))
                 for b in range(len(now)):
                     tried[made, b] = to if b == a else now[b]
-                way = total - left[a, node] + left[a, to]
-                repeats[a, to] = 0 if way < best[a, to] - 1 else repeats[a, to] + 1
-                best[a, to] = way if repeats[a, to] == 0 else best[a, to]
-                heapq.heappush(pending, (way + _STALE * repeats[a, to], made))
+                kind = (_order(left, tried[made]) * len(now) + a) * len(nodes) + to
+                repeats[kind] = repeats[kind] + 1 if kind in repeats else 0
+                heapq.heappush(pending, (total - left[a, node] + left[a, to] + _STALE * repeats[kind], made))
                 parents[made], made = s, made + 1
     return tried[:0]
 
@@ -66,6 +66,15 @@ def _hash(now: np.ndarray, a: int, to: int) -> int:
         key = (key + (to if b == a else now[b]) + 1) * _MIXER
         key ^= key >> 31
     return key
+
+
+@compiled
+def _order(left: np.ndarray, now: np.ndarray) -> int:
+    """One bit for each pair: whether the second is nearer to the first one's target than that agent is."""
+    bits = 0
+    for a, b in np.ndindex(len(now), len(now)):
+        bits = 2 * bits + (left[a, now[b]] < left[a, now[a]])
+    return bits
 
 
 @compiled

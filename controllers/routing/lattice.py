@@ -90,9 +90,9 @@ def nodes_and_room(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nodes [Q, 3] and the body's clearance at each [Q], which is exact only up to the margin.
 
-    A node without the margin slides away from its nearest obstacle until the next is as near. So a gap that the body
-    only just passes has nodes along its middle, wherever the lattice lies. One that it does not pass is closed
-    for some way on either side, so that no move jumps it, and most of all on the side away from `here`.
+    A node without the margin slides away from its nearest obstacle until the next is as near, and in a corner then
+    from both. So a gap that the body only just passes has nodes along its middle, wherever the lattice lies. One that
+    it does not pass is closed for some way on either side, so that no move jumps it, and most of all beyond `here`.
     """
     dim, side, pitch = lattice.dim, 2 * lattice.reach + 1, lattice.pitch
     nodes, near = np.zeros((side**dim, 3)), lattice.body + lattice.margin + pitch
@@ -126,8 +126,9 @@ def nodes_and_room(
         elif -0.7 * pitch < room[n] < lattice.margin:
             even = (gaps[n, 1] - gaps[n, 0]) / max(1 - facing, 1e-9)
             slide = min(lattice.margin - room[n], even, 0.7 * pitch)
-            store(nodes[n], minus(node, away, -slide))
-            room[n] += slide
+            on = min(lattice.margin - room[n] - slide, 0.7 * pitch - slide) if abs(facing) < 0.3 else 0.0
+            store(nodes[n], minus(minus(node, away, -slide), minus(away, other, -1.0), -on / (1 + abs(facing))))
+            room[n] += slide + on
     return nodes, room
 
 

@@ -17,7 +17,7 @@ FIRST = 2 * _UNDER_WAY  # the priority of one that follows its group's schedule
 _COURTESY = 0.4  # the cost of each tick that an agent would spend in the way of one of lower priority
 _COASTING = 5  # ticks for which a neighbour without a plan is expected to keep its velocity
 _CALM = 3  # ticks without trouble, after which the controller takes over again; more after each stall
-_FORESIGHT = 5.0  # pitches from a goal where it would stay, at which an agent asks whom it would cut off
+FORESIGHT = 5.0  # pitches from a goal where it would stay, at which an agent asks whom it would cut off
 _TRAPPED = 3.0  # body radii of overlap, summed over successive plans, at which an agent asks for a way out
 _JAMMED = 6  # ticks without getting a pitch along its path, after which it does so too
 _STANDING_BACK = 6.0  # pitches by which the priority of one that gives way falls, so that two do not take turns
@@ -68,6 +68,7 @@ PLANNER_STATE = np.dtype(
         ("stalled", int),  # ticks since that fell
         ("record", float),  # m, the same as `best`, but kept when it has been at its goal
         ("waited", float),  # ticks away from its goal since that fell
+        ("parking", bool),  # it is about to stay at its goal, and yields to nobody
         ("away", int),  # ticks since it was at its goal, or -1 if it never was
         ("calm", int),
         ("spells", int),  # how often it has stalled under its controller
@@ -143,7 +144,7 @@ def plan_by_priority(
         reports, paths, above = _neighbours(inbox, a, sent.priority[a], lattice.horizon)
         obstacles = _standing(rows[layout[a], : counts[layout[a]]], inbox, a, lattice.parked)
 
-        parking = parks and distance(goal, here) < settings.goal_radius + _FORESIGHT * pitch
+        parking = parks and distance(goal, here) < settings.goal_radius + FORESIGHT * pitch
         pushed, spared, outbox.yields_to[a] = False, -1, -1  # `spared` is the message of the one that it yields to
         for j, r in enumerate(reports):
             row, other, route = inbox.row[r], inbox.agent[r], received.route[inbox.row[r]]
@@ -157,7 +158,7 @@ def plan_by_priority(
                 spared, outbox.yields_to[a], me.since = row, other, tick
                 store(me.spot, goal)
 
-        avoided = np.empty((0, 4))
+        avoided, me.parking = np.empty((0, 4)), parking and spared < 0
         if spared >= 0:
             route, apart = received.route[spared], 2 * lattice.body
             if not parks and _same_way(outbox.route[a], route, apart):

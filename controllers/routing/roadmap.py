@@ -4,7 +4,8 @@ import itertools
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial.distance import cdist
 
 from .lattice import Lattice, nodes_and_room
 
@@ -47,6 +48,14 @@ class Roadmap:
     def nearest(self, point: np.ndarray) -> int:
         """The node nearest to a point [3]."""
         return int(np.linalg.norm(self.nodes - point, axis=1).argmin())
+
+    def joins(self, first: np.ndarray, second: np.ndarray, centres: np.ndarray, radius: float) -> bool:
+        """Whether a way between two points [3] keeps out of the balls around `centres` [K, 3]."""
+        kept = np.flatnonzero((cdist(self.nodes, centres) > radius).all(1))
+        if not len(kept):
+            return False
+        regions = connected_components(self.edges[kept][:, kept], directed=False)[1]
+        return len(set(regions[cdist([first, second], self.nodes[kept]).argmin(1)])) == 1
 
     def way_to(self, point: np.ndarray, within: float) -> np.ndarray:
         """The cost [V] from each node to one that is `within` so many metres of a point [3], or else the nearest."""
