@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .guides import Guides
-from .joint_search import joint_search
+from .joint_search import Puzzle, solve
 from .lattice import Lattice
 from .priorities import FIRST, FORESIGHT, Inbox, Messages, PlannerSettings, with_ball
 from .roadmap import Roadmap
@@ -144,12 +144,11 @@ class Groups:
             return None
         left[walled_in], stops[walled_in] = 0.0, False
 
-        edges, apart = (roadmap.edges.indptr, roadmap.edges.indices), 2 * (lattice.body + lattice.margin)
-        found = joint_search(roadmap.nodes, edges, left, start, stops, settings.lands, apart, _BUDGET)
-        if not len(found):
+        apart = 2 * (lattice.body + lattice.margin)
+        puzzle = Puzzle(roadmap.nodes, start, left, stops, settings.lands, apart, lattice.pitch)
+        if not len(found := solve(puzzle, roadmap.edges, _BUDGET)):
             return None
-        places = roadmap.nodes[found]
-        schedule = Schedule.of((self._tick, -members[0]), members, places, lattice.pitch, apart)
+        schedule = Schedule.of((self._tick, -members[0]), members, roadmap.nodes[found], apart + 2 * lattice.pitch)
         for k in np.flatnonzero(stops):
             schedule.paths[k][-1] = targets[k]
         return schedule
@@ -193,7 +192,8 @@ class Groups:
         elif self._tick > me.since + _HELD_UP * self._settings.patience:
             del self._followers[a]
             if alone and at < allowed:
-                self._memories[a].shunned.append(path[min(at + 2, allowed)])
+                ahead = path[at + 1] - here
+                self._memories[a].shunned.append(here + self._lattice.pitch * ahead / np.linalg.norm(ahead))
 
 
 def _has_reached(here: np.ndarray, last: np.ndarray, point: np.ndarray, pitch: float) -> bool:

@@ -1,42 +1,55 @@
 """A search over where all K agents of a group stand on a roadmap. One agent moves along one edge at a time."""
 
 import heapq
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from ...core.compiling import compiled
-from ...core.vectors import distance, point
+from ...core.vectors import distance, minus, point
+from ...envs.geometry import closest_approach
 
 _STALE = 6.0  # pitches added to a configuration's rank for each earlier one of its kind
 _MIXER = 0x2545F4914F6CDD1D  # odd, for hashing
+_ASIDE = 4.0  # pitches by which straightening may move a path
+_CLOSE = 1.5  # the cost in pitches of a step beside another agent, or beside a target that would stop it
+
+
+class Puzzle(NamedTuple):
+    """K agents on V nodes. A *configuration* int [K] is the node of each."""
+
+    nodes: np.ndarray  # [V, 3]
+    start: np.ndarray  # a configuration
+    left: np.ndarray  # [K, V], the way to each one's target, and 0 on it
+    stops: np.ndarray  # bool [K], who never leaves its target
+    lands: bool  # whether those are then in nobody's way
+    apart: float  # m, that two must keep
+    pitch: float  # m, about the length of an edge
+
+
+def solve(puzzle: Puzzle, edges: sparse.csr_matrix, budget: int) -> np.ndarray:
+    """The configurations [S, K] that take all to their targets, or none if `budget` of them do not hold a way."""
+    found = _search(puzzle, edges.indptr, edges.indices, budget)
+    for k in [*range(len(puzzle.start))] * 2 * (len(found) > 1):
+        found = _straightened(puzzle, edges, found, k)
+    return found
 
 
 @compiled
-def joint_search(
-    nodes: np.ndarray,
-    edges: tuple[np.ndarray, np.ndarray],
-    left: np.ndarray,
-    start: np.ndarray,
-    stops: np.ndarray,
-    lands: bool,
-    apart: float,
-    budget: int,
-) -> np.ndarray:
-    """The configurations int [S, K] from `start` [K] to one with no way `left` [K, V], or none if it finds none.
+def _search(puzzle: Puzzle, pointers: np.ndarray, indices: np.ndarray, budget: int) -> np.ndarray:
+    """The configuration with the least way left is taken first, but put off if its kind has done as well before.
 
-    `nodes` [V, 3] are joined by `edges`, as the pointers and indices of a sparse matrix. No move brings two agents
-    nearer than `apart`. One that `stops` [K] never leaves its target, and if it `lands` is then in nobody's way.
-
-    The configuration with the least way left is taken first, but one of a kind that was tried is put off: the same
-    agent has come to the same node, with the group in the same order. None is dropped, so the search is complete until
-    it has made `budget` of them.
+    Of one kind are those in which the same agent has come to the same node, with the group in the same order. None is
+    dropped, so the search is complete.
     """
-    pointers, indices = edges
+    left, start = puzzle.left, puzzle.start
     tried, parents, made = np.empty((budget, len(start)), np.int64), np.full(budget, -1), 1
-    repeats = {-1: 0}
     for a in range(len(start)):
         tried[0, a] = start[a]
-    seen, pending = {_hash(start, 0, start[0])}, [(0.0, 0)]
+    seen, pending, kinds = {_hash(start, 0, start[0])}, [(0.0, 0)], {-1: (0.0, 0)}
     while len(pending):
         s = heapq.heappop(pending)[1]
         now, total = tried[s], 0.0
@@ -45,22 +58,26 @@ def joint_search(
         if total == 0:
             return _lineage(tried, parents, s)
         for a, node in enumerate(now):
-            for to in indices[pointers[node] : pointers[node + 1] * (left[a, node] > 0 or not stops[a])]:
-                if made == budget or _meets(nodes, left, now, a, to, stops, lands, apart) or _hash(now, a, to) in seen:
+            if made == budget or (puzzle.stops[a] and left[a, node] == 0):
+                continue
+            for to in indices[pointers[node] : pointers[node + 1]]:
+                if made == budget or _meets(puzzle, now, a, to) or _hash(now, a, to) in seen:
                     continue
                 seen.add(_hash(now, a, to))
                 for b in range(len(now)):
                     tried[made, b] = to if b == a else now[b]
-                kind = (_order(left, tried[made]) * len(now) + a) * len(nodes) + to
-                repeats[kind] = repeats[kind] + 1 if kind in repeats else 0
-                heapq.heappush(pending, (total - left[a, node] + left[a, to] + _STALE * repeats[kind], made))
+                kind = (_order(left, tried[made]) * len(now) + a) * len(puzzle.nodes) + to
+                way = total - left[a, node] + left[a, to]
+                best, repeats = kinds[kind] if kind in kinds else (np.inf, 0)
+                kinds[kind] = (way, 0) if way < best - 1 else (best, repeats + 1)
+                heapq.heappush(pending, (way + _STALE * kinds[kind][1], made))
                 parents[made], made = s, made + 1
     return tried[:0]
 
 
 @compiled
 def _hash(now: np.ndarray, a: int, to: int) -> int:
-    """Of a configuration [K] with agent a on another node."""
+    """Of a configuration with agent a on another node."""
     key = 0
     for b in range(len(now)):
         key = (key + (to if b == a else now[b]) + 1) * _MIXER
@@ -77,15 +94,15 @@ def _order(left: np.ndarray, now: np.ndarray) -> int:
     return bits
 
 
-@compiled
-def _meets(
-    nodes: np.ndarray, left: np.ndarray, now: np.ndarray, a: int, to: int, stops: np.ndarray, lands: bool, apart: float
-) -> bool:
+@compiled(error_model="numpy")
+def _meets(puzzle: Puzzle, now: np.ndarray, a: int, to: int) -> bool:
     """Whether a move brings agent a too near another. Two that are too near already may part."""
+    here = point(puzzle.nodes, now[a], 3)
+    move = minus(point(puzzle.nodes, to, 3), here, 1.0)
     for b, node in enumerate(now):
-        if b != a and not (lands and stops[b] and left[b, node] == 0):
-            other = point(nodes, node, 3)
-            if distance(point(nodes, to, 3), other) < min(apart, distance(point(nodes, now[a], 3), other)):
+        if b != a and not (puzzle.lands and puzzle.stops[b] and puzzle.left[b, node] == 0):
+            other = point(puzzle.nodes, node, 3)
+            if closest_approach(minus(here, other, 1.0), move) < min(puzzle.apart, 0.999 * distance(here, other)):
                 return True
     return False
 
@@ -97,3 +114,45 @@ def _lineage(tried: np.ndarray, parents: np.ndarray, last: int) -> np.ndarray:
     while parents[line[-1]] >= 0:
         line.append(parents[line[-1]])
     return tried[np.array(line[::-1])]
+
+
+def _straightened(puzzle: Puzzle, edges: sparse.csr_matrix, found: np.ndarray, k: int) -> np.ndarray:
+    """The configurations [S, K] with the cheapest path near its own for agent k, if the others keep their moves."""
+    tree = KDTree(puzzle.nodes[found[:, k]])
+    near = np.flatnonzero(tree.query(puzzle.nodes)[0] <= _ASIDE * puzzle.pitch)
+    old, target = near.searchsorted(found[:, k]), puzzle.left[k, near] == 0
+    moves = edges[near][:, near].tocoo()
+    usable = ~(target[moves.row] & puzzle.stops[k])
+    origin, to = (np.append(ends[usable], np.arange(len(near))) for ends in (moves.row, moves.col))
+    length, crowding = np.append(moves.data[usable], np.zeros(len(near))), _crowding(puzzle, found, k, near, old)
+
+    cost = np.full((len(found), len(near)), np.inf)
+    cost[0, old[0]] = 0.0
+    for s in range(1, len(found)):
+        np.minimum.at(cost[s], to, cost[s - 1, origin] + length)
+        cost[s] += crowding[s]
+    path = [int(np.where(target, cost[-1], np.inf).argmin())]
+    for before in cost[-2::-1]:
+        into = np.flatnonzero(to == path[-1])
+        path.append(origin[into[(before[origin[into]] + length[into]).argmin()]])
+
+    both = found.repeat(2, 0)  # in each step the other agent moves first
+    both[:, k] = np.append(found[0, k], near[path[::-1]].repeat(2)[:-1])
+    return both[np.diff(both, axis=0, prepend=-1).any(1)]
+
+
+def _crowding(puzzle: Puzzle, found: np.ndarray, k: int, near: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """The cost [S, Q] of each of the nodes `near` [Q] after each step. Its `old` [S] ones among them are never inf."""
+    nodes, gap = puzzle.nodes[near], np.full((len(found), len(near)), np.inf)
+    for j, theirs in enumerate(found.T):
+        there = (j != k) & ~(puzzle.lands & puzzle.stops[j] & (puzzle.left[j, theirs] == 0))
+        gap[there] = np.minimum(gap[there], cdist(puzzle.nodes[theirs[there]], nodes))
+    gap[:-1] = np.minimum(gap[:-1], gap[1:])
+    cost = _CLOSE * (1 - (gap - puzzle.apart) / (1.5 * puzzle.pitch)).clip(min=0) ** 2
+    barred = gap < np.hypot(puzzle.apart, 0.75 * puzzle.pitch)  # an edge between two other nodes keeps apart
+    barred[np.arange(len(old)), old] = False
+    cost[barred] = np.inf
+    if puzzle.stops[k]:
+        cost += _CLOSE * (puzzle.left[k, near] < 2) * (puzzle.left[k, near] > 0)
+        cost[:, (puzzle.left[k, near] == 0) & puzzle.lands] = 0.0
+    return cost
