@@ -17,7 +17,7 @@ from ..estimation.neighbours import Listener
 from ..routing.groups import Groups
 from ..routing.guides import Guides
 from ..routing.lattice import NOWHERE, Lattice
-from ..routing.priorities import PLANNER_STATE, Inbox, Messages, PlannerSettings, plan_by_priority
+from ..routing.priorities import FIRST, PLANNER_STATE, Inbox, Messages, PlannerSettings, plan_by_priority
 from ..routing.sliding import slide
 from ..routing.steering import Steering
 
@@ -92,7 +92,7 @@ class JointPlan(Filter):
         if len(who := (active & sent.plans).nonzero()[0]):
             self._steps[who] += 1
             way = self._lookahead(who, sent, since / self._period) - position[who]
-            slide(self._lattice, self._world, who, position[who], inbox, way)
+            slide(self._lattice, self._world, who, position[who], inbox, way, sent.priority[who] == FIRST)
             velocity = obs.arrays.velocity.reshape(len(active), -1)
             control.view(len(active), -1)[who] = self._steered(state[who], velocity[who], way)
         return control

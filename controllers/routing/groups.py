@@ -137,8 +137,9 @@ class Groups:
         final = (targets == self._guides.cost_to_go().goal[members]).all(1)
         stops = final & (not settings.together)
         within = np.where(stops, settings.goal_radius + lattice.pitch / 3, final * settings.goal_radius / 2)
-        left = np.stack([roadmap.way_to(*pair) for pair in zip(targets, within, strict=True)])
         start = np.array([roadmap.nearest(point) for point in starts])
+        within = np.minimum(within, 0.99 * np.linalg.norm(roadmap.nodes[start] - targets, axis=1))
+        left = np.stack([roadmap.way_to(*pair) for pair in zip(targets, within, strict=True)])
         walled_in = np.isinf(left[np.arange(len(start)), start])
         if walled_in[0]:
             return None
@@ -179,8 +180,8 @@ class Groups:
     def _follow(self, a: int, alone: bool) -> None:
         me, here, outbox = self._followers[a], self._position[a], self._outbox
         path, allowed, at = me.schedule.paths[me.k], me.schedule.allowed(me.k, me.progress), int(me.progress[me.k])
-        while at < allowed and _has_reached(here, path[at], path[at + 1], self._lattice.pitch):
-            at, me.since = at + 1, self._tick
+        while ahead := _reached(here, path[at : min(at + 3, allowed) + 1], self._lattice.pitch):
+            at, me.since = at + ahead, self._tick
         me.progress[me.k] = at
         self._told.setdefault(self._tick, {})[a] = me.schedule, at
         outbox.plans[a], outbox.priority[a], outbox.yields_to[a] = True, FIRST, -1
@@ -196,7 +197,9 @@ class Groups:
                 self._memories[a].shunned.append(here + self._lattice.pitch * ahead / np.linalg.norm(ahead))
 
 
-def _has_reached(here: np.ndarray, last: np.ndarray, point: np.ndarray, pitch: float) -> bool:
-    """Whether an agent that comes from the `last` point is at the next one, or has gone by it."""
-    distance = np.linalg.norm(here - point)
-    return bool(distance < 0.6 * pitch or (distance < 2 * pitch and (here - point) @ (point - last) > 0))
+def _reached(here: np.ndarray, path: np.ndarray, pitch: float) -> int:
+    """The first of the later points of a path [Q, 3] that an agent is at or has just gone by, or 0."""
+    offset = here - path[1:]
+    distance, beyond = np.linalg.norm(offset, axis=1), (offset * np.diff(path, axis=0)).sum(1) > 0
+    reached = distance < np.where(beyond, 1.5, 0.6) * pitch
+    return int(reached.argmax()) + 1 if reached.any() else 0

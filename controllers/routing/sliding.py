@@ -12,7 +12,7 @@ from .lattice import Lattice
 from .priorities import Inbox
 
 _SWEEPS = 4
-_KEPT = 0.3  # the share of the margin that is kept here, which leaves narrow doors open
+_KEPT = 0.3, 0.05  # the share of the margin that is kept, which leaves doors open; and that on a group's schedule
 
 
 @compiled(error_model="numpy")
@@ -23,13 +23,18 @@ def slide(
     position: np.ndarray,
     inbox: Inbox,
     way: np.ndarray,
+    scheduled: np.ndarray,
 ) -> None:
-    """Project the moves `way` [B, 3] of the agents `who` [B] at `position` [B, 3] onto those that keep a margin."""
+    """Project the moves `way` [B, 3] of the agents `who` [B] at `position` [B, 3] onto those that keep a margin.
+
+    Those that are `scheduled` [B] keep less, as their paths may have little more.
+    """
     rows, counts, bounds, layout = world
-    keep, most = lattice.body + _KEPT * lattice.margin, inbox.links.shape[1] + rows.shape[1] + 2 * lattice.dim
+    most = inbox.links.shape[1] + rows.shape[1] + 2 * lattice.dim
     normals, least = np.empty((most, 3)), np.empty(most)  # a move must have normal·move ≥ least
     for b, a in enumerate(who):
         here, move, count = point(position, b, 3), point(way, b, 3), 0
+        keep = lattice.body + _KEPT[int(scheduled[b])] * lattice.margin
         for r in inbox.links[a]:
             if r >= 0:
                 distance, away = polar(minus(here, point(inbox.position, r, 3), 1.0))
