@@ -45,7 +45,7 @@ class PivotStop(Stop):
     def hold(self, holding: Holding) -> np.ndarray:
         pivot, anchor = (x[:, :2] + self.lead * direction(x) for x in (holding.state, holding.reference))
         along, across = self._gains[:, None] * in_body_frame(holding.state, anchor - pivot)
-        turn = np.arcsin((across / (self.lead or math.inf)).clip(-1, 1))
+        turn = np.arcsin((across / (self.lead if self.lead > 1e-12 else math.inf)).clip(-1, 1))
         return np.column_stack([along + self.lead * (1 - np.cos(turn)), turn]) / self._dt
 
     def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
@@ -90,19 +90,27 @@ class _Holds:
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
         """[Q] each, bounds on the errors of the predicted pivot and of the true one, by the moment E exp(λ·error²)."""
         given, (swing, bias), kept = self._given, self._disturbances(), (1 - self.gains) ** 2
-        shares = np.array([1 + self._skew, self._skew * (1 + self._skew)] if self._skew < 0.6 else [1, 1])[:, None]
-        variance = shares * self._thrust**2 + swing**2 + (self.gains * given.position_noise) ** 2
-        unanswered = self._thrust**2 + swing**2
+        rest, unanswered = swing**2 + (self.gains * given.position_noise) ** 2, self._thrust**2 + swing**2
         first = unanswered + given.position_noise**2
+        # The speed's noise has one direction, up to the skew off the heading. Its two extremes are the worst.
+        thrusts = self._thrust**2 * np.array([[1, 0], [1 - self._skew**2, self._skew**2]])[..., None]
 
-        least = np.maximum((variance / (1 - kept)).max(0), first)
+        least = np.maximum(_largest_eigenvalue(rest / (1 - kept), thrusts / (1 - kept)), first)
         scale = least / self._sharpness + 1e-300  # 1 / 2λ
-        shrink = 1 - (kept / (1 - variance / scale)).max(0)
-        settled = -np.log1p(-variance / scale).sum(0) / 2 / shrink
+        diagonal = 1 - rest / scale
+        remainder = 1 - (thrusts / scale / diagonal).sum(1, keepdims=True)
+        shrink = 1 - _largest_eigenvalue(kept / diagonal, kept * thrusts / scale / diagonal**2 / remainder)
+        settled = -np.log(diagonal.prod(0) * remainder.min(0)[0]) / 2 / shrink
         exponent = np.logaddexp(settled, -np.log((1 - first / scale) * shrink)) - math.log(chance(given, 2))
         wider = scale + given.delay * unanswered
         predicted, true = np.sqrt(2 * scale * exponent), np.sqrt(2 * wider * (exponent + np.log(wider / scale)))
         return predicted + bias / self.gains[1], true + bias * (1 / self.gains[1] + given.delay)
+
+
+def _largest_eigenvalue(diagonal: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """[Q], of a `diagonal` [2, Q] plus v·vᵀ, over several v whose entries have these `squares` [V, 2, Q]."""
+    p, q = (diagonal + squares).swapaxes(0, 1)
+    return np.asarray(((p + q) / 2 + np.sqrt((p - q) ** 2 / 4 + squares.prod(1))).max(0))
 
 
 _holds_of = functools.lru_cache(8)(_Holds)  # made once for all batches of a job

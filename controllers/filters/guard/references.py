@@ -181,7 +181,7 @@ def _wrap(
                     tube[k], minus(here, (math.cos(path[k, -1]), math.sin(path[k, -1]), 0.0), -lead) if lead else here
                 )
                 tube[k, dim] = share[b] * sizes[k] + (spread * math.sqrt(travel) if spread else 0.0)
-                if k > 1 and capped[b] and dot(air, air) > ((cap[k - 1] + 1e-9) * dt) ** 2:
+                if k > 1 and capped[b] and (cap[k - 1] < 0 or dot(air, air) > ((cap[k - 1] + 1e-9) * dt) ** 2):
                     worst = max(worst, math.sqrt(dot(air, air)) - cap[k - 1] * dt)
             for m in range(path.shape[1]):
                 change = abs(path[-1, m] - path[-2, m])

@@ -93,6 +93,7 @@ class Loops:
         """
         given, lasting = self._given, self.bounds[loop, :, None]
         response = abs(_responses(self._all_gains[loop], given.delay, given.steps))
+        response[FIRST_POSITION, POSITION] = response[FIRST_POSITION, POSITION].max()  # an odometer never answers it
         deviation, bias, initial = (size[loop, :, None, None] for size in self._sizes)
         ages = np.arange(response.shape[2]).clip(min=1)
         z = quantile(given, self._dimensions, (given.delay + 2) * ages * (ages + 1.0))
