@@ -20,6 +20,7 @@ _LARGEST = 4  # agents in a group
 _NEAR = 10.0  # body radii, within which a neighbour joins it
 _OVERDUE = 3.0  # times the patience, for which priorities may fail
 _HELD_UP = 3.0  # times the patience without progress, after which a schedule is dropped
+_LANDING = 3  # the last points of its path, on which an agent may have landed
 _BUDGET = 300_000  # configurations in one search
 _AROUND = 16  # pitches from a goal, within which a neighbour must find a way past it
 # By dimension, each try's nodes from the middle to a face, and the share of the margin that it keeps.
@@ -84,11 +85,14 @@ class Groups:
         busy = any(heard[inbox.agent[r]] for r in near)
         if a not in self._followers and not busy and len(near) < _LARGEST:
             cut = self._cut_off(a, flying) if self._parking[a] and self._waited[a] >= 0 else []
-            if overdue or cut:
+            if cut or (overdue and not inbox.messages.gains[inbox.row[near]].any()):
                 self._lead(a, [*dict.fromkeys(cut + near)][: _LARGEST - 1])
-        if a in self._followers:
-            self._listen(self._followers[a], heard)
-            self._follow(a, alone=not near)
+        if me := self._followers.get(a):
+            self._listen(me, heard, memory)
+            if any(told and told[0].rank > me.schedule.rank for told in (heard[inbox.agent[r]] for r in near)):
+                del self._followers[a]  # it gives way to that group
+            else:
+                self._follow(a, alone=not near)
 
     def _concerns(self, a: int, r: int) -> bool:
         """Whether the neighbour of report r is near an agent, or on its route."""
@@ -167,20 +171,20 @@ class Groups:
         middle[:dim] = middle[:dim].clip(low + half, low + size - half)
         return Roadmap(lattice, middle, obstacles, bounds, targets, memory.shunned)
 
-    def _listen(self, me: _Follower, heard: dict) -> None:
-        """Learn the others' progress."""
-        known = me.progress.copy()
-        for k, other in enumerate(me.schedule.members):
+    def _listen(self, me: _Follower, heard: dict, memory: _Memory) -> None:
+        """Learn the others' progress. One that falls silent near the end of its path has landed."""
+        known, schedule = me.progress.copy(), me.schedule
+        for k, other in enumerate(schedule.members):
             if told := heard.get(other):
-                me.progress[k] = told[1] if told[0] is me.schedule else np.inf if told[0].rank > me.schedule.rank else 0
-            elif other in self._memories[me.schedule.members[me.k]].parked:
-                me.progress[k] = np.inf
+                me.progress[k] = told[1] if told[0] is schedule else np.inf if told[0].rank > schedule.rank else 0
+            elif k != me.k and (other in memory.parked or known[k] >= len(schedule.paths[k]) - 1 - _LANDING):
+                me.progress[k] = np.inf if other not in heard else known[k]
         me.since = me.since if (known == me.progress).all() else self._tick
 
     def _follow(self, a: int, alone: bool) -> None:
         me, here, outbox = self._followers[a], self._position[a], self._outbox
         path, allowed, at = me.schedule.paths[me.k], me.schedule.allowed(me.k, me.progress), int(me.progress[me.k])
-        while ahead := _reached(here, path[at : min(at + 3, allowed) + 1], self._lattice.pitch):
+        while ahead := _reached(here, path[at : allowed + 1], self._lattice.pitch):
             at, me.since = at + ahead, self._tick
         me.progress[me.k] = at
         self._told.setdefault(self._tick, {})[a] = me.schedule, at

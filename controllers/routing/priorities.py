@@ -29,6 +29,7 @@ class Messages(NamedTuple):
     plans: np.ndarray  # bool [A], whether it follows a path
     priority: np.ndarray  # [A], in pitches; the higher goes first
     yields_to: np.ndarray  # int [A], the agent for which it is clearing the way, or -1
+    gains: np.ndarray  # bool [A], whether it has lately come nearer to its goal than ever
     path: np.ndarray  # [A, H + 1, 3]
     route: np.ndarray  # [A, 2H, 3], its way down the guide if it were alone
 
@@ -36,7 +37,7 @@ class Messages(NamedTuple):
     def none(cls, size: int, horizon: int) -> "Messages":
         """Before anyone has spoken."""
         paths = (np.zeros((size, length, 3)) for length in (horizon + 1, 2 * horizon))
-        return cls(np.zeros(size, bool), np.zeros(size), np.full(size, -1), *paths)
+        return cls(np.zeros(size, bool), np.zeros(size), np.full(size, -1), np.zeros(size, bool), *paths)
 
 
 class Inbox(NamedTuple):
@@ -141,6 +142,7 @@ def plan_by_priority(
         me, here, goal = memory[a], point(position, b, 3), point(cost_to_go.goal, a, 3)
         home = settings.together and distance(goal, here) < settings.goal_radius
         outbox.priority[a] = _own_priority(me, to_goal(cost_to_go, a, here, lattice.dim)[0], home, pitch)
+        outbox.gains[a] = me.waited < 2 * settings.patience and not home
         reports, paths, above = _neighbours(inbox, a, sent.priority[a], lattice.horizon)
         obstacles = _standing(rows[layout[a], : counts[layout[a]]], inbox, a, lattice.parked)
 
