@@ -79,6 +79,8 @@ class Task:
         self.weights = torch.tensor(weights, dtype=torch.float64).expand(len(scenes), -1, -1)
         #: [L], the number of obstacles in each layout. L is E, or 1 when all episodes share one scene.
         self.counts = np.array([len(scene.rows) for scene in layouts])
+        #: [E], m by which a filter has narrowed its `tube` in each episode, to let an agent through
+        self._narrowed = np.zeros(len(scenes))
         #: [L, O, 3D + 1], the obstacles as `geometry` stores them
         self.rows = np.zeros((len(layouts), self.counts.max(), 3 * self.model.dim + 1))
         for padded, scene in zip(self.rows, layouts, strict=True):

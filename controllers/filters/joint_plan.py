@@ -16,7 +16,7 @@ from ..base import Filter
 from ..estimation.neighbours import Listener
 from ..routing.groups import Groups
 from ..routing.guides import Guides
-from ..routing.lattice import NOWHERE, Lattice
+from ..routing.lattice import NOWHERE, Lattice, World
 from ..routing.priorities import FIRST, PLANNER_STATE, Inbox, Messages, PlannerSettings, plan_by_priority
 from ..routing.sliding import slide
 from ..routing.steering import Steering
@@ -50,7 +50,7 @@ class JointPlan(Filter):
         self._lay_lattice(task)
         patience, size = max(self.patience * task.units.time / self._tick, 3.0), task.keys.size
         self._settings = PlannerSettings(task.goal_radius, task.lands, task.arrival == "together", patience)
-        self._world = task.rows, task.counts, task.bounds.numpy(), self._guides.layout
+        self._world = World.of(task, self._guides.layout)
         self._goals = in_space(task.goal.numpy()).reshape(size, 1, 3)
         self._listener, self._steer = Listener(task), Steering(task, gain=2.5, turn=3.0, reverses=True)
         # A lattice knows nothing of inertia, which is no way to dodge.

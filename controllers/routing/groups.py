@@ -11,7 +11,7 @@ import numpy as np
 
 from .guides import Guides
 from .joint_search import Puzzle, solve
-from .lattice import Lattice
+from .lattice import Lattice, World, surroundings
 from .priorities import FIRST, FORESIGHT, Inbox, Messages, PlannerSettings, with_ball
 from .roadmap import Roadmap
 from .schedules import Schedule
@@ -51,7 +51,7 @@ class Groups:
     """The schedules of a batch. `world` and `memory` are those of `plan_by_priority`."""
 
     def __init__(
-        self, lattice: Lattice, settings: PlannerSettings, world: tuple, guides: Guides, memory: np.ndarray, kept: int
+        self, lattice: Lattice, settings: PlannerSettings, world: World, guides: Guides, memory: np.ndarray, kept: int
     ) -> None:
         self._lattice, self._settings, self._world, self._guides = lattice, settings, world, guides
         self._waited, self._parking, self._kept = memory["waited"], memory["parking"], kept
@@ -160,8 +160,8 @@ class Groups:
 
     def _roadmap(self, lattice: Lattice, a: int, around: np.ndarray, targets: np.ndarray) -> Roadmap:
         """What an agent knows of the map around it, on a lattice that is no larger than the map."""
-        (rows, counts, bounds, layout), memory, dim = self._world, self._memories[a], lattice.dim
-        obstacles = rows[layout[a], : counts[layout[a]]]
+        (obstacles, bounds), layout = surroundings(self._world, a), self._world.layout
+        memory, dim = self._memories[a], lattice.dim
         for position in memory.parked.values():
             obstacles = with_ball(obstacles, tuple(position), lattice.parked)
         grid, middle = self._guides.grid(layout[a]), around.copy()

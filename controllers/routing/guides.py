@@ -177,12 +177,12 @@ class Guides:
         """The fields of goals [G, D], from the cache if they are there."""
         task, grid = self._task, self.grid(layout)
         bounds, preferred = task.bounds.numpy() - self.origin[layout], preferred_clearance(task)
-        body = task.model.radius, task.tube
+        body = task.model.radius, (tube := task.tube - task._narrowed[layout])
         key = grid, self.obstacles(layout).tobytes(), bounds.tobytes(), body, preferred, goals.tobytes()
 
         def march() -> np.ndarray:
             room = self.clearance(layout, task.model.radius)
-            room = np.where(room > task.tube, room, room - task.tube)  # a gap that a filter forbids is closed
+            room = np.where(room > tube, room, room - tube)  # a gap that a filter forbids is closed
             return _march_each(Geodesics(grid, room, preferred), goals, stride)
 
         return list(fields.remember((*key, stride), march))
@@ -215,7 +215,7 @@ def _march_each(geodesics: Geodesics, goals: np.ndarray, stride: int) -> np.ndar
 
 def _what_matters(task: Task) -> list[object]:
     """All of a task that its guides depend on."""
-    arrays = task.rows, task.counts, task.goal.numpy(), task.start.numpy(), task.bounds.numpy()
+    arrays = task.rows, task.counts, task.goal.numpy(), task.start.numpy(), task.bounds.numpy(), task._narrowed
     return [task.model.radius, task.tube, task.units, *(array.tobytes() for array in arrays)]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core.compiling import compiled
 from ...core.vectors import distance, dot, inlined, minus, point, polar, store
+from ...envs import Task
 from ...envs.geometry import beyond_box, half_extents
 from .descent import to_goal
 from .guides import CostToGo
@@ -48,6 +49,29 @@ class Lattice(NamedTuple):
         steps = np.array(sorted(itertools.product((-1, 0, 1), repeat=dim), key=np.count_nonzero))
         moves, lengths = steps @ (2 * reach + 1) ** np.arange(dim), np.linalg.norm(steps, axis=1) / WAY
         return cls(dim, reach, horizon, pitch, body, margin, parked, moves, lengths.astype(np.float32))
+
+
+class World(NamedTuple):
+    """The L layouts of A agents. Where a filter has narrowed its tube, walls and obstacles stand back by as much."""
+
+    rows: np.ndarray  # [L, O, 3D + 1]
+    counts: np.ndarray  # int [L]
+    bounds: np.ndarray  # [L, 2, D]
+    layout: np.ndarray  # int [A]
+
+    @classmethod
+    def of(cls, task: Task, layout: np.ndarray) -> "World":
+        """With each agent's `layout`."""
+        rows, back = task.rows.copy(), task._narrowed[: len(task.rows), None]
+        rows[..., -1] -= back
+        return cls(rows, task.counts, task.bounds.numpy() + np.stack([-back, back], 1), layout)
+
+
+@compiled
+def surroundings(world: World, a: int) -> tuple[np.ndarray, np.ndarray]:
+    """An agent's obstacle rows [O, 3D + 1] and bounds [2, D]."""
+    layout = world.layout[a]
+    return world.rows[layout, : world.counts[layout]], world.bounds[layout]
 
 
 class Reservations(NamedTuple):

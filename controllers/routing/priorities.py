@@ -10,7 +10,7 @@ from ...core.vectors import distance, dot, minus, point, polar, store
 from ...envs.geometry import signed_distance
 from .descent import to_goal
 from .guides import CostToGo
-from .lattice import NOWHERE, WAY, Lattice, Reservations, search
+from .lattice import NOWHERE, WAY, Lattice, Reservations, World, search, surroundings
 
 _UNDER_WAY = 1e6  # added to the priority of an agent that has not been at its goal yet
 FIRST = 2 * _UNDER_WAY  # the priority of one that follows its group's schedule
@@ -122,7 +122,7 @@ def plan_by_priority(
     lattice: Lattice,
     cost_to_go: CostToGo,
     settings: PlannerSettings,
-    world: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    world: World,
     tick: int,
     who: np.ndarray,
     position: np.ndarray,
@@ -131,11 +131,7 @@ def plan_by_priority(
     memory: np.ndarray,
     outbox: Messages,
 ) -> None:
-    """Fill the `outbox` of the agents `who` [B] at `position` [B, 3], from their `inbox` and what they last `sent`.
-
-    `world` is the obstacle rows [L, O, 3D + 1], their counts [L], the bounds [2, D], and each agent's layout [A].
-    """
-    rows, counts, bounds, layout = world
+    """Fill the `outbox` of the agents `who` [B] at `position` [B, 3], from their `inbox` and what they last `sent`."""
     pitch, received, parks = lattice.pitch, inbox.messages, not (settings.lands or settings.together)
     _routes(lattice, cost_to_go, who, position, outbox.route)
     for b, a in enumerate(who):
@@ -144,7 +140,8 @@ def plan_by_priority(
         outbox.priority[a] = _own_priority(me, to_goal(cost_to_go, a, here, lattice.dim)[0], home, pitch)
         outbox.gains[a] = me.waited < 2 * settings.patience and not home
         reports, paths, above = _neighbours(inbox, a, sent.priority[a], lattice.horizon)
-        obstacles = _standing(rows[layout[a], : counts[layout[a]]], inbox, a, lattice.parked)
+        rows, bounds = surroundings(world, a)
+        obstacles = _standing(rows, inbox, a, lattice.parked)
 
         parking = parks and distance(goal, here) < settings.goal_radius + FORESIGHT * pitch
         pushed, spared, outbox.yields_to[a] = False, -1, -1  # `spared` is the message of the one that it yields to

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.compiling import compiled
 from ...core.vectors import dot, minus, point, polar, store
 from ...envs.geometry import distance_and_normal
-from .lattice import Lattice
+from .lattice import Lattice, World, surroundings
 from .priorities import Inbox
 
 _SWEEPS = 4
@@ -18,7 +18,7 @@ _KEPT = 0.3, 0.05  # the share of the margin that is kept, which leaves doors op
 @compiled(error_model="numpy")
 def slide(
     lattice: Lattice,
-    world: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    world: World,
     who: np.ndarray,
     position: np.ndarray,
     inbox: Inbox,
@@ -29,8 +29,7 @@ def slide(
 
     Those that are `scheduled` [B] keep less, as their paths may have little more.
     """
-    rows, counts, bounds, layout = world
-    most = inbox.links.shape[1] + rows.shape[1] + 2 * lattice.dim
+    most = inbox.links.shape[1] + world.rows.shape[1] + 2 * lattice.dim
     normals, least = np.empty((most, 3)), np.empty(most)  # a move must have normal·move ≥ least
     for b, a in enumerate(who):
         here, move, count = point(position, b, 3), point(way, b, 3), 0
@@ -42,8 +41,8 @@ def slide(
                 apart = 2 * keep if inbox.flies[r] else keep + lattice.parked
                 least[count] = apart - distance + min(dot(away, point(inbox.velocity, r, 3)), 0.0)
                 count += 1
-        obstacles, within = rows[layout[a]], keep + polar(move)[0] + lattice.margin
-        for o in range(counts[layout[a]]):
+        (obstacles, bounds), within = surroundings(world, a), keep + polar(move)[0] + lattice.margin
+        for o in range(len(obstacles)):
             distance, away = distance_and_normal(obstacles, o, here, 0.0)
             if distance < within:
                 store(normals[count], away)

@@ -98,7 +98,8 @@ class Guard(Filter):
     def _check_ways(self, task: Task) -> None:
         """Say if an agent has no way that its tube fits. It will stop at the gap, unless that tube is only measured."""
         ways, narrows = Ways.of(task, tube := self._planner.tube), self._planner.backup.measured
-        self._shares = ways.shares if narrows else np.ones(task.keys.size)
+        episodes, agents = task.keys.shape
+        self._shares = (ways.shares(agents) if narrows else np.ones(episodes)).repeat(agents)
         self._standstill = Standstill(ways.closed, 6 * task.units.length + 2 * tube, self._patience, task.model.dim)
         if (complaint := ways.complaint(task, tube)) and not self._complained:
             log.warning("%s. The guard will %s", complaint, "narrow that tube" if narrows else "stop it there")
@@ -113,6 +114,7 @@ class Guard(Filter):
         if not task.flies_model and model.control_limit:
             model = dataclasses.replace(model, control_limit=tuple(_GENTLE * u for u in model.limits))
         own = {"rows": task.rows.copy(), "counts": task.counts.copy(), "bounds": task.bounds.clone()}
+        own["_narrowed"] = tube * (1 - self._shares[:: task.keys.shape[1]])
         return task.replace(model=model, tube=(1 - self.padding) * tube, delay=self._history.delay * task.dt, **own)
 
     def observation_for_nominal(self, obs: Observation) -> Observation:

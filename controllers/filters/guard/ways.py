@@ -30,10 +30,9 @@ class Ways(NamedTuple):
         closed = room + _LEVELS[-1] + error < 1
         return cls(*(np.broadcast_to(part, task.keys.shape).ravel() for part in (room, closed)))
 
-    @property
-    def shares(self) -> np.ndarray:
-        """[A], to which a tube that is not proved is narrowed, so that its agent gets through."""
-        return (self.room / _EASY).clip(min=_NARROWEST)
+    def shares(self, agents: int) -> np.ndarray:
+        """[E], to which tubes that are not proved are narrowed, so that all `agents` of each episode get through."""
+        return (self.room.reshape(-1, agents).min(1) / _EASY).clip(min=_NARROWEST)
 
     def complaint(self, task: Task, tube: float) -> str:
         """A sentence on the first agent whose ways are all `closed`, or ""."""
