@@ -11,6 +11,7 @@ from ....envs import Observation, Task
 from ...estimation.neighbours import Listener, Reports
 from .commitments import Commitments
 
+_FADING = 2  # of the k nearest, the farthest so many may soon not be among them
 _ROUNDS = 12  # of the search for a separating plane; any plane is safe, and a better one leaves more room
 
 
@@ -19,6 +20,7 @@ class Cells(NamedTuple):
 
     beyond_tubes: np.ndarray  # [B, K, D + 1], rule 2
     bisectors: np.ndarray  # [B, K, D + 1], rule 3
+    foreseen: np.ndarray  # [B, K, D + 1], rule 3 also toward those that may soon cease to hear it
     position: np.ndarray  # [B, D], as observed
     reach: np.ndarray  # [B], rule 4: m from there, beyond which space may be an unheard agent's
 
@@ -46,10 +48,11 @@ class Partition:
         theirs = self._guessed(obs.step, heard, held) if self.guessing else (held.tubes, held.age)
         tubes = held.tubes, held.age, *theirs
         team, shape = (who, position, links, heard.position, heard.active, radius), (*links.shape, task.model.dim + 1)
-        cells = Cells(np.empty(shape), np.empty(shape), position, np.empty(len(who)))
+        cells = Cells(np.empty(shape), np.empty(shape), np.empty(shape), position, np.empty(len(who)))
         _beyond_tubes(*team, heard.agent, *tubes, self._error, self.guessing, cells.beyond_tubes)
-        _bisectors(*team, heard.links, self._nearest and not self.guessing, cells.bisectors)
         some_unheard = self._nearest and links.shape[1] < task.keys.shape[1] - 1
+        one_way, sure = self._nearest and not self.guessing, links.shape[1] - _FADING * some_unheard
+        _bisectors(*team, heard.links, one_way, sure, cells.bisectors, cells.foreseen)
         _reach(position, links, heard.position, radius + 2 * self._error, self._range, some_unheard, cells.reach)
         return cells
 
@@ -170,24 +173,28 @@ def _bisectors(
     radius: float,
     all_links: np.ndarray,
     one_way: bool,
+    sure: int,
     planes: np.ndarray,
+    foreseen: np.ndarray,
 ) -> None:
     """Rule 3: write the half-spaces r beyond the bisector toward each flying neighbour that does not hear in turn.
 
-    That can only be if hearing may be `one_way`. Then `all_links` [A, K] say whom each agent hears.
+    That can only be if hearing may be `one_way`. Then `all_links` [A, K] say whom each agent hears, nearest first. In
+    `foreseen`, only the first so many are `sure` to be heard.
     """
     dim = position.shape[1]
     for b, a in enumerate(who):
         for slot, r in enumerate(links[b]):
-            deaf = one_way and r >= 0 and flying[r]
-            for k in range(all_links.shape[1] if deaf else 0):
-                deaf &= all_links[r, k] != a
-            normal, offset = (0.0, 0.0, 0.0), -math.inf
-            if deaf:
-                here, other = point(position, b, dim), point(there, r, dim)
-                normal = polar(minus(here, other, 1.0))[1]
-                offset = radius + (dot(normal, here) + dot(normal, other)) / 2
-            _write_half_space(planes[b, slot], normal, offset)
+            normal, offset, rank = (0.0, 0.0, 0.0), -math.inf, 0
+            if one_way and r >= 0 and flying[r]:
+                while rank < all_links.shape[1] and all_links[r, rank] != a:
+                    rank += 1
+                if rank >= sure:
+                    here, other = point(position, b, dim), point(there, r, dim)
+                    normal = polar(minus(here, other, 1.0))[1]
+                    offset = radius + (dot(normal, here) + dot(normal, other)) / 2
+            _write_half_space(foreseen[b, slot], normal, offset)
+            _write_half_space(planes[b, slot], normal, offset if rank == all_links.shape[1] else -math.inf)
 
 
 @compiled

@@ -48,7 +48,8 @@ class Fit:
         start, cells, layout, time = situation
         room, score = np.empty(controls.shape[:2]), np.empty(controls.shape[:2])
         _, tubes, excess = self._planner.fly(start, controls)
-        _judge(tubes, excess, *cells, layout, time, *self._world, room, score)
+        cell = cells.beyond_tubes, cells.bisectors, cells.position, cells.reach
+        _judge(tubes, excess, *cell, layout, time, *self._world, room, score)
         return room, score
 
 

@@ -14,7 +14,6 @@ _NUDGE = 1e-4  # control scales, of the finite differences
 _STRIDES = np.array([1.02, 1.25, 2.0])  # of Newton's step
 _SHARES = np.array([0.25, 0.5, 0.75])  # of the way back to the nominal control, and then of a quarter of it
 _ROUNDS = 2
-_REACH = 0.85  # the share of its reach that an agent uses, if it can
 _LEEWAY = 0.1  # the share of its tube that an agent without a backup may give up, so as not to freeze
 
 
@@ -47,18 +46,18 @@ class Search:
         Only those that `may_change` [B] are searched for. One that finds none, unless it `may_hold` [B] its old
         backup, gets its best try. It writes the gears that it chooses into the situation.
         """
-        sparing = _with_spare_reach(situation)
-        chosen = self._admissible(sparing.start, nominal[:, None])
-        room, chosen = self._fit(sparing, chosen)[0][:, 0], chosen[:, 0]
+        wary = _with_foresight(situation)
+        chosen = self._admissible(wary.start, nominal[:, None])
+        room, chosen = self._fit(wary, chosen)[0][:, 0], chosen[:, 0]
         if len(self._planner.backup.rates) > 1 and len(some := (~(room >= 0) & may_change).nonzero()[0]):
-            situation.start.gear[some], room[some] = self._best_gear(sparing, some, chosen)
+            situation.start.gear[some], room[some] = self._best_gear(wary, some, chosen)
         fits, nearly = room >= 0, np.zeros(len(who), bool)
         if len(some := (~fits & may_change & (room > -np.inf)).nonzero()[0]):
-            chosen[some], fits[some] = self._by_newton(sparing.of(some), chosen.take(some, 0), room[some])
+            chosen[some], fits[some] = self._by_newton(wary.of(some), chosen.take(some, 0), room[some])
         if len(some := (~fits & may_change).nonzero()[0]):
-            found = self._by_grid(who[some], sparing.of(some), chosen[some], may_hold[some])
+            found = self._by_grid(who[some], wary.of(some), chosen[some], may_hold[some])
             chosen[some], fits[some], nearly[some] = found
-        if len(some := (~fits & (situation.cells.reach < np.inf)).nonzero()[0]):  # it may fit without the margin
+        if len(some := (~fits & (situation.cells.reach < np.inf)).nonzero()[0]):  # it may fit without foresight
             fits[some] = self._fit(situation.of(some), chosen[some, None])[0][:, 0] >= 0
         self._floor[who[fits]] = np.where(trusting[fits], -_LEEWAY * self._planner.tube, -np.inf)
         return Choice(chosen, fits, nearly | fits)
@@ -143,10 +142,9 @@ class Search:
         return trials[np.arange(len(trials)), np.where(allowed, distance, np.inf).argmin(1)]
 
 
-def _with_spare_reach(situation: Situation) -> Situation:
-    """Rule 4 with a margin, so that an agent still has a backup that fits when its neighbours have come nearer."""
-    reach = situation.cells.reach
-    return situation._replace(cells=situation.cells._replace(reach=np.minimum(reach, _REACH * reach)))
+def _with_foresight(situation: Situation) -> Situation:
+    """With rule 3 in advance, so that an agent still has a backup that fits when a neighbour ceases to hear it."""
+    return situation._replace(cells=situation.cells._replace(bisectors=situation.cells.foreseen))
 
 
 @compiled
