@@ -12,12 +12,11 @@ import numpy as np
 from .guides import Guides
 from .joint_search import Puzzle, solve
 from .lattice import Lattice, World, surroundings
-from .priorities import FIRST, FORESIGHT, Inbox, Messages, PlannerSettings, with_ball
+from .priorities import FIRST, FORESIGHT, NEAR, Inbox, Messages, PlannerSettings, with_ball
 from .roadmap import Roadmap
 from .schedules import Schedule
 
 _LARGEST = 4  # agents in a group
-_NEAR = 10.0  # body radii, within which a neighbour joins it
 _OVERDUE = 3.0  # times the patience, for which priorities may fail
 _HELD_UP = 3.0  # times the patience without progress, after which a schedule is dropped
 _LANDING = 3  # the last points of its path, on which an agent may have landed
@@ -85,7 +84,7 @@ class Groups:
         busy = any(heard[inbox.agent[r]] for r in near)
         if a not in self._followers and not busy and len(near) < _LARGEST:
             cut = self._cut_off(a, flying) if self._parking[a] and self._waited[a] >= 0 else []
-            if cut or (overdue and not inbox.messages.gains[inbox.row[near]].any()):
+            if cut or overdue:
                 self._lead(a, [*dict.fromkeys(cut + near)][: _LARGEST - 1])
         if me := self._followers.get(a):
             self._listen(me, heard, memory)
@@ -97,7 +96,7 @@ class Groups:
     def _concerns(self, a: int, r: int) -> bool:
         """Whether the neighbour of report r is near an agent, or on its route."""
         gaps = np.linalg.norm(self._outbox.route[a] - self._inbox.position[r], axis=1) / self._lattice.body
-        return bool(gaps[0] < _NEAR or gaps.min() < 2)
+        return bool(gaps[0] < NEAR or gaps.min() < 2)
 
     def _cut_off(self, a: int, reports: list[int]) -> list[int]:
         """Those of the neighbours that could not pass an agent's goal, once it and the others that are about to stay."""

@@ -14,6 +14,7 @@ from .lattice import NOWHERE, WAY, Lattice, Reservations, World, search, surroun
 
 _UNDER_WAY = 1e6  # added to the priority of an agent that has not been at its goal yet
 FIRST = 2 * _UNDER_WAY  # the priority of one that follows its group's schedule
+NEAR = 10.0  # body radii, within which a neighbour may be of its group
 _COURTESY = 0.4  # the cost of each tick that an agent would spend in the way of one of lower priority
 _COASTING = 5  # ticks for which a neighbour without a plan is expected to keep its velocity
 _CALM = 3  # ticks without trouble, after which the controller takes over again; more after each stall
@@ -29,7 +30,7 @@ class Messages(NamedTuple):
     plans: np.ndarray  # bool [A], whether it follows a path
     priority: np.ndarray  # [A], in pitches; the higher goes first
     yields_to: np.ndarray  # int [A], the agent for which it is clearing the way, or -1
-    gains: np.ndarray  # bool [A], whether it has lately come nearer to its goal than ever
+    gains: np.ndarray  # bool [A], whether it has just come nearer to its goal than ever
     path: np.ndarray  # [A, H + 1, 3]
     route: np.ndarray  # [A, 2H, 3], its way down the guide if it were alone
 
@@ -68,7 +69,8 @@ PLANNER_STATE = np.dtype(
         ("best", float),  # m, the least that it has had to go
         ("stalled", int),  # ticks since that fell
         ("record", float),  # m, the same as `best`, but kept when it has been at its goal
-        ("waited", float),  # ticks away from its goal since that fell
+        ("waited", float),  # ticks since that or a near neighbour's fell, but not at its goal or while it regains ground
+        ("lately", float),  # m, a running mean of what it has had to go
         ("parking", bool),  # it is about to stay at its goal, and yields to nobody
         ("away", int),  # ticks since it was at its goal, or -1 if it never was
         ("calm", int),
@@ -137,9 +139,10 @@ def plan_by_priority(
     for b, a in enumerate(who):
         me, here, goal = memory[a], point(position, b, 3), point(cost_to_go.goal, a, 3)
         home = settings.together and distance(goal, here) < settings.goal_radius
-        outbox.priority[a] = _own_priority(me, to_goal(cost_to_go, a, here, lattice.dim)[0], home, pitch)
-        outbox.gains[a] = me.waited < 2 * settings.patience and not home
+        left = to_goal(cost_to_go, a, here, lattice.dim)[0]
+        outbox.priority[a] = _own_priority(me, left, home, pitch)
         reports, paths, above = _neighbours(inbox, a, sent.priority[a], lattice.horizon)
+        outbox.gains[a] = _note_wait(lattice, me, left, _one_gains(lattice, inbox, reports, here), home)
         rows, bounds = surroundings(world, a)
         obstacles = _standing(rows, inbox, a, lattice.parked)
 
@@ -197,12 +200,29 @@ def _own_priority(me: Any, left: float, home: bool, pitch: float) -> float:
         me.away += me.away >= 0
         if left < me.best - pitch:
             me.best, me.stalled = left, 0
-        me.waited += 1
-        if left < me.record - pitch:
-            me.record, me.waited = left, 0
     priority = _UNDER_WAY - left / pitch - me.yielded if me.away < 0 else WAY * me.away
     me.yielded = max(me.yielded - 0.3, 0.0)
     return priority
+
+
+@compiled
+def _note_wait(lattice: Lattice, me: Any, left: float, others_gain: bool, home: bool) -> bool:
+    """Count a tick in which priorities get nobody on, with `left` metres to go. Returns whether this agent gains."""
+    gains = left < me.record - lattice.pitch
+    me.record = left if gains else me.record
+    me.waited += left > me.lately - lattice.pitch and not home
+    me.waited = min(me.waited, 0) if gains or others_gain else me.waited
+    me.lately += (left - me.lately) / _JAMMED
+    return bool(gains)
+
+
+@compiled
+def _one_gains(lattice: Lattice, inbox: Inbox, reports: np.ndarray, here: Any) -> bool:
+    """Whether one of the near neighbours among these does."""
+    gains = False
+    for r in reports:
+        gains |= inbox.messages.gains[inbox.row[r]] and distance(point(inbox.position, r, 3), here) < NEAR * lattice.body
+    return gains
 
 
 @compiled
