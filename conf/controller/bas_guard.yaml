@@ -11,14 +11,16 @@ defaults:
 
 name: bas_guard
 samples: 128
-horizon: 24
+horizon: 18
 warm_start: true
 step: 0.2
 temperature: 2.0
 noise_level: 0.9
 neighbours: plans
 guide: true
-margin: 0.3
+margin: 0.1
+mover_horizon: 1.33
+mover_margin: 1.5
 pair_margin: 2.5
 costs:
   goal:

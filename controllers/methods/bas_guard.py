@@ -4,8 +4,10 @@ import copy
 import dataclasses
 import logging
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from ...core.checked import Count, NonNegative, Positive
@@ -24,18 +26,19 @@ class BasGuard(RefinedPathIntegral):
     """
 
     mover_step: Positive = 1.7  # among moving obstacles, `step` is so many times as long, ...
+    mover_horizon: Annotated[float, Field(ge=1, le=10)] = 1.0  # ... there are so many times the steps, ...
     mover_samples: Count = 2  # ... there are so many times the samples, ...
     mover_margin: NonNegative = 1.3  # ... and `margin` grows by so many length units
 
     _among_movers = False
 
     def reset(self, task: Task) -> None:
-        super().reset(task)
         self._among_movers, self._twin = bool(task.movers_in.all()), None
+        super().reset(task)
         if task.movers and not self._among_movers:  # one call of a back end has one `Settings`
             self._twin = copy.copy(self)
-            RefinedPathIntegral.reset(self._twin, task)
             self._twin._among_movers = True
+            RefinedPathIntegral.reset(self._twin, task)
         response = task.model.response_time
         if 0 < response < 2 * task.dt and task.dt != vars(self).get("_warned"):
             self._warned = task.dt
@@ -53,7 +56,11 @@ class BasGuard(RefinedPathIntegral):
         return super().act(calm) + RefinedPathIntegral.act(self._twin, busy)
 
     def bytes_per_agent(self, task: Task) -> float:
-        return super().bytes_per_agent(task) * (self.mover_samples if task.movers else 1)
+        return super().bytes_per_agent(task) * (self.mover_samples * self.mover_horizon if task.movers else 1)
+
+    @property
+    def _horizon(self) -> int:
+        return round(self.horizon * self.mover_horizon) if self._among_movers else self.horizon
 
     def _settings(self, time: float) -> Settings:
         settings = super()._settings(time)

@@ -95,7 +95,7 @@ class PathIntegral(Controller):
         self.subsystems = Subsystems(task, self.guides, self.margin * task.units.length, self.offsets)
         self._listener, self._sent = Listener(task), dict[int, tuple[np.ndarray, np.ndarray, float]]()
         self._make_backend(0)
-        held = np.diff(np.minimum(np.arange(0, self.horizon + self.hold, self.hold), self.horizon))
+        held = np.diff(np.minimum(np.arange(0, self._horizon + self.hold, self.hold), self._horizon))
         #: [E·N, K, P], each agent's controls ū for the coming segments
         self.plan = np.zeros((len(self.guides.goals), len(held), task.model.control_size), np.float32)
         sigma = np.array(task.model.sigma)
@@ -171,7 +171,7 @@ class PathIntegral(Controller):
         task, length = self.task, self.task.units.length
         where = heard.position, heard.velocity, heard.agent, task.keys.shape[1], self.guides.origin
         apart = np.full(len(heard.agent), 2 * task.model.radius + self.margin * length)
-        paths, last = coast(*where, self.horizon, settings.dt)
+        paths, last = coast(*where, settings.horizon, settings.dt)
         return Prediction(paths, last, apart, self.neighbours == "sampled")
 
     def _share_plans(
@@ -203,15 +203,20 @@ class PathIntegral(Controller):
             self._placement = self._running
         self.backend = self._running.backend(self.task, self.subsystems.table, self.guides.fields)
 
+    @property
+    def _horizon(self) -> int:
+        """The rollout steps of this batch."""
+        return self.horizon
+
     def _settings(self, time: float) -> Settings:
         task, units = self.task, self.task.units
         if self.step is None:
-            dt = max(task.steps * task.dt - time, self.plan.shape[1] * task.dt) / self.horizon
+            dt = max(task.steps * task.dt - time, self.plan.shape[1] * task.dt) / self._horizon
         else:
             dt = max(self.step * units.time, task.dt)
         return Settings(
             samples=self.samples,
-            horizon=self.horizon,
+            horizon=self._horizon,
             hold=self.hold,
             dt=dt,
             time=float(time),

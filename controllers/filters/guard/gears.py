@@ -94,8 +94,8 @@ class StraightStop(GearedStop):
         feedback = kp * error[:, : self.dim] + kv * (error[:, self.dim :] + holding.wind_now - holding.wind)
         return self.brake_in(holding.gear, holding.reference, holding.wind) - feedback
 
-    def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
-        govern(x, u := u.copy(), self.dim, self.dim, speed, self._dt)
+    def govern(self, x: np.ndarray, u: np.ndarray, speed: float | np.ndarray) -> np.ndarray:
+        govern(x, u := u.copy(), self.dim, self.dim, np.full(len(u), speed), self._dt)
         return u
 
 
@@ -103,9 +103,9 @@ STOPS["straight"] = StraightStop
 
 
 @compiled
-def govern(x: np.ndarray, u: np.ndarray, first: int, count: int, speed: float, dt: float) -> None:
-    """Cut the first `count` controls [B, P], which accelerate the states from `first` on, to leave at most `speed`."""
-    for b in range(len(u)):
+def govern(x: np.ndarray, u: np.ndarray, first: int, count: int, speeds: np.ndarray, dt: float) -> None:
+    """Cut the first `count` controls [B, P], which accelerate the states from `first` on, to at most these `speeds` [B]."""
+    for b, speed in enumerate(speeds):
         squared = 0.0
         for p in range(count):
             squared += (x[b, first + p] + dt * u[b, p]) ** 2

@@ -91,8 +91,8 @@ class HeadingStop(GearedStop):
     def odometer(self, x: np.ndarray, after: np.ndarray) -> np.ndarray:
         return x[:, 2] * self._dt
 
-    def govern(self, x: np.ndarray, u: np.ndarray, speed: float) -> np.ndarray:
-        govern(x, u := u.copy(), 2, 1, speed, self._dt)
+    def govern(self, x: np.ndarray, u: np.ndarray, speed: float | np.ndarray) -> np.ndarray:
+        govern(x, u := u.copy(), 2, 1, np.full(len(u), speed), self._dt)
         return u
 
 

@@ -11,9 +11,10 @@ from .fit import Fit, Situation
 from .references import Planner, Start
 
 _NUDGE = 1e-4  # control scales, of the finite differences
-_STRIDES = np.array([1.02, 1.25, 2.0])  # of Newton's step
+_STRIDES = np.array([1.02, 1.25, 2.0, 3.5, 7.0])  # of Newton's step
 _SHARES = np.array([0.25, 0.5, 0.75])  # of the way back to the nominal control, and then of a quarter of it
 _ROUNDS = 2
+_SLIGHT = 2.0  # length units of overlap, which it tries to mend before it changes gear
 _LEEWAY = 0.1  # the share of its tube that an agent without a backup may give up, so as not to freeze
 
 
@@ -23,12 +24,17 @@ class Search:
     def __init__(self, task: Task, planner: Planner, fit: Fit) -> None:
         self._planner, self._fit, size = planner, fit, task.model.control_size
         self._limits, self._scale = np.array(task.model.limits, float), np.array(task.control_scale, float)
-        self._nudges = _NUDGE * np.diag(self._scale)
+        self._nudges = _NUDGE * np.vstack([0 * self._scale, np.diag(self._scale)])
         self._grid = np.array(list(itertools.product((0, -1, 1, -0.5, 0.5) if size < 3 else (0, -1, 1), repeat=size)))
         self._shares = (_SHARES[:, None, None] * np.vstack([np.ones(size), np.eye(size)])).reshape(-1, size)
         cap = planner.speed[:, planner.ages - planner.backup.steps - 2].max()
         #: m/s after a trial, unless the vehicle's own limit sees to that
         self._cap = cap if cap < task.model.top_speed else np.inf
+        self._slight = _SLIGHT * task.units.length
+        #: [G], m/s: the most after a trial from which each gear brakes within its caps, and below the vehicle's limit
+        first = planner.ages - planner.backup.steps - 2
+        braked = planner.backup.rates[:, None] * task.dt * np.arange(planner.ages - first)
+        self._fastest = 0.999 * (planner.speed[:, first:] + braked).min(1)
         #: [A], m: the room that each agent without a backup must keep. It can only rise until it has one again.
         self._floor = np.full(task.keys.size, -np.inf)
 
@@ -49,12 +55,13 @@ class Search:
         wary = _with_foresight(situation)
         chosen = self._admissible(wary.start, nominal[:, None])
         room, chosen = self._fit(wary, chosen)[0][:, 0], chosen[:, 0]
-        if len(self._planner.backup.rates) > 1 and len(some := (~(room >= 0) & may_change).nonzero()[0]):
-            situation.start.gear[some], room[some] = self._best_gear(wary, some, chosen)
+        slight = room >= -self._slight
+        self._shift(wary, ~slight & may_change, chosen, room)
         fits, nearly = room >= 0, np.zeros(len(who), bool)
         if len(some := (~fits & may_change & (room > -np.inf)).nonzero()[0]):
-            chosen[some], fits[some] = self._by_newton(wary.of(some), chosen.take(some, 0), room[some])
+            chosen[some], fits[some] = self._by_newton(wary.of(some), chosen.take(some, 0))
         if len(some := (~fits & may_change).nonzero()[0]):
+            self._shift(wary, slight & ~fits & may_change, chosen, room)
             found = self._by_grid(who[some], wary.of(some), chosen[some], may_hold[some])
             chosen[some], fits[some], nearly[some] = found
         if len(some := (~fits & (situation.cells.reach < np.inf)).nonzero()[0]):  # it may fit without foresight
@@ -76,25 +83,34 @@ class Search:
         governed = self.within_limits(self._planner.backup.govern(state, flat, speed)).reshape(trials.shape)
         return governed if capped == len(trials) else np.where(start.capped[:, None, None], governed, trials)
 
-    def _best_gear(self, situation: Situation, some: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For `some` agents, the gear with the most room for the `wanted` control, of those that let it or the brake
-        fit; and that room.
+    def _shift(self, situation: Situation, whom: np.ndarray, wanted: np.ndarray, rooms: np.ndarray) -> None:
+        """Put some agents, bool [B], in the gear with the most room for the `wanted` control, of those that let it or
+        the brake fit. It writes that gear into the situation, and that room into `rooms` [B].
         """
-        gears = len(self._planner.backup.rates)
+        gears, some = len(self._fastest), whom.nonzero()[0]
+        if gears == 1 or not len(some):
+            return
         each = situation.of(rows := some.repeat(gears))
         each.start.gear[:] = np.arange(len(rows)) % gears
         trials = np.stack([wanted[rows], self.within_limits(self._planner.brake(each.start))], 1)
         room, braking = self._fit(each, trials)[0].T.reshape(2, -1, gears)
         usable = (room >= 0) | (braking >= 0)
         best = np.where(usable.any(1, keepdims=True), np.where(usable, room, -np.inf), braking).argmax(1)
-        return best, room[np.arange(len(some)), best]
+        situation.start.gear[some], rooms[some] = best, room[np.arange(len(some)), best]
 
-    def _by_newton(self, situation: Situation, wanted: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From controls with a negative `room` [B], the nearest with none to spare, or else those; and which fit."""
-        trial, start = wanted[:, None], situation.start
-        slope = (room[:, None] - self._fit(situation, trial - self._nudges)[0]) / _NUDGE
-        uphill = self._admissible(start, (wanted + np.sign(slope) * self._nudges.diagonal())[:, None])
-        trials = self._admissible(start, _newton_trials(wanted, room, slope, uphill, self._scale))
+    def _by_newton(self, situation: Situation, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From controls that do not fit, the nearest with no room to spare, or else those; and which fit.
+
+        It starts within the gear's speed, as beyond the vehicle's limit the room has no slope.
+        """
+        start, first = situation.start, wanted
+        if len(self._fastest) > 1:
+            speed = np.where(start.capped, self._fastest[start.gear], self._fastest.max())
+            first = self.within_limits(self._planner.backup.govern(start.states[:, -1], wanted, speed))
+        room = self._fit(situation, first[:, None] - self._nudges)[0]
+        room, slope = room[:, 0].copy(), (room[:, :1] - room[:, 1:]) / _NUDGE
+        uphill = self._admissible(start, (first + np.sign(slope) * _NUDGE * self._scale)[:, None])
+        trials = self._admissible(start, _newton_trials(first, room, slope, uphill, self._scale))
         return wanted, _take_first_fitting(trials, self._fit(situation, trials)[0], wanted)
 
     def _by_grid(self, who: np.ndarray, situation: Situation, wanted: np.ndarray, may_hold: np.ndarray) -> Choice:

@@ -5,5 +5,6 @@ defaults:
 
 name: no_mover_care
 mover_step: 1.0
+mover_horizon: 1.0
 mover_samples: 1
 mover_margin: 0.0
