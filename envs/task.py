@@ -60,6 +60,7 @@ class Task:
         self.flies_model = type(first.plant) is ModelPlant
         #: m, the room beyond the body that a filter in front of this controller insists on
         self.tube = 0.0
+        self._lead = 0.0  # m by which the middle of that tube is ahead of a unicycle
         #: The ways to the goals, if a filter in front of this controller shares them: see `Guides.of`.
         self.guides: Any = None
         #: [E]

@@ -19,11 +19,12 @@ from ..routing.guides import Guides
 from ..routing.lattice import NOWHERE, Lattice, World
 from ..routing.priorities import FIRST, PLANNER_STATE, Inbox, Messages, PlannerSettings, plan_by_priority
 from ..routing.sliding import slide
-from ..routing.steering import Steering
+from ..routing.steering import Steering, direction, steer_pivot
 
 log = logging.getLogger("safeswarm")
 
 _AHEAD = 1.5  # ticks by which the point that an agent steers for leads its path
+_SWINGS = 0.15  # body radii, from which the lead of a tube is worth steering by
 _MISREAD = 4.0  # deviations of an observed position that are kept from an agent that has arrived
 
 
@@ -53,6 +54,7 @@ class JointPlan(Filter):
         self._world = World.of(task, self._guides.layout)
         self._goals = in_space(task.goal.numpy()).reshape(size, 1, 3)
         self._listener, self._steer = Listener(task), Steering(task, gain=2.5, turn=3.0, reverses=True)
+        self._lead = task._lead if task._lead > _SWINGS * task.model.radius else 0.0
         # A lattice knows nothing of inertia, which is no way to dodge.
         self._able = geometry.static(task.rows).min(1, initial=True)[self._guides.layout]
 
@@ -92,7 +94,8 @@ class JointPlan(Filter):
         if len(who := (active & sent.plans).nonzero()[0]):
             self._steps[who] += 1
             way = self._lookahead(who, sent, since / self._period) - position[who]
-            slide(self._lattice, self._world, who, position[who], inbox, way, sent.priority[who] == FIRST)
+            middle = position[who] + in_space(self._lead * direction(state[who])) if self._lead else position[who]
+            slide(self._lattice, self._world, who, middle, inbox, way, sent.priority[who] == FIRST)
             velocity = obs.arrays.velocity.reshape(len(active), -1)
             control.view(len(active), -1)[who] = self._steered(state[who], velocity[who], way)
         return control
@@ -112,8 +115,10 @@ class JointPlan(Filter):
         """The controls [B, P] that take states [B, M] with velocities [B, D] along the moves `way` [B, 3]."""
         model, length = self.task.model, np.linalg.norm(way, axis=1, keepdims=True)
         speed = np.minimum(length / (_AHEAD * self._tick), model.top_speed)
-        direction = way[:, : model.dim] / np.maximum(length, 1e-300)
-        return model.clamp(torch.from_numpy(self._steer(state, velocity, direction, speed)))
+        toward = way[:, : model.dim] / np.maximum(length, 1e-300)
+        if self._lead:
+            return torch.from_numpy(steer_pivot(self.task, state, speed * toward, self._lead))
+        return model.clamp(torch.from_numpy(self._steer(state, velocity, toward, speed)))
 
     def _inbox(self, obs: Observation, tick: int) -> Inbox:
         """A message travels with the report of the step after it was made."""

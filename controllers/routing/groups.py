@@ -99,7 +99,7 @@ class Groups:
         return bool(gaps[0] < NEAR or gaps.min() < 2)
 
     def _cut_off(self, a: int, reports: list[int]) -> list[int]:
-        """Those of the neighbours that could not pass an agent's goal, once it and the others that are about to stay."""
+        """The neighbours that could not pass an agent's goal, once it and the others near theirs have parked."""
         inbox, lattice, slack = self._inbox, self._lattice._replace(reach=_AROUND), self._settings.goal_radius
         goals = self._guides.cost_to_go().goal[[a, *inbox.agent[reports]]]
         left = np.linalg.norm(goals - np.vstack([self._position[a], inbox.position[reports]]), axis=1)

@@ -68,7 +68,7 @@ def _search(puzzle: Puzzle, pointers: np.ndarray, indices: np.ndarray, budget: i
                     tried[made, b] = to if b == a else now[b]
                 kind = (_order(left, tried[made]) * len(now) + a) * len(puzzle.nodes) + to
                 way = total - left[a, node] + left[a, to]
-                best, repeats = kinds[kind] if kind in kinds else (np.inf, 0)
+                best, repeats = kinds.setdefault(kind, (np.inf, 0))
                 kinds[kind] = (way, 0) if way < best - 1 else (best, repeats + 1)
                 heapq.heappush(pending, (way + _STALE * kinds[kind][1], made))
                 parents[made], made = s, made + 1

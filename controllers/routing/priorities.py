@@ -69,7 +69,10 @@ PLANNER_STATE = np.dtype(
         ("best", float),  # m, the least that it has had to go
         ("stalled", int),  # ticks since that fell
         ("record", float),  # m, the same as `best`, but kept when it has been at its goal
-        ("waited", float),  # ticks since that or a near neighbour's fell, but not at its goal or while it regains ground
+        (
+            "waited",
+            float,
+        ),  # ticks since that or a near neighbour's fell, but not at its goal or while it regains ground
         ("lately", float),  # m, a running mean of what it has had to go
         ("parking", bool),  # it is about to stay at its goal, and yields to nobody
         ("away", int),  # ticks since it was at its goal, or -1 if it never was
@@ -221,7 +224,9 @@ def _one_gains(lattice: Lattice, inbox: Inbox, reports: np.ndarray, here: Any) -
     """Whether one of the near neighbours among these does."""
     gains = False
     for r in reports:
-        gains |= inbox.messages.gains[inbox.row[r]] and distance(point(inbox.position, r, 3), here) < NEAR * lattice.body
+        gains |= (
+            inbox.messages.gains[inbox.row[r]] and distance(point(inbox.position, r, 3), here) < NEAR * lattice.body
+        )
     return gains
 
 

@@ -20,7 +20,7 @@ class Schedule(NamedTuple):
 
         Two agents keep the order of the moves that bring them within `near` (m), and may make the others at once.
         """
-        moved = np.diff(places, axis=0, prepend=np.inf).any(2)
+        moved: np.ndarray = np.any(np.diff(places, axis=0, prepend=np.inf), axis=2)
         progress, arrivals = moved.cumsum(0) - 1, [np.flatnonzero(steps) for steps in moved.T]
         paths = [places[when, k] for k, when in enumerate(arrivals)]
         after = [np.zeros((len(path), len(members)), int) for path in paths]

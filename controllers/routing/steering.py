@@ -55,6 +55,24 @@ class Steering:
         return order, bias[: len(state)], gain[: len(state)], axes[0], (axes[1:] - axes[0]) / nudge
 
 
+def steer_pivot(task: Task, state: np.ndarray, velocity: np.ndarray, lead: float) -> np.ndarray:
+    """The controls [B, 2] that give the point `lead` metres ahead of unicycles [B, 3] a velocity [B, 2], or less."""
+    control = in_body_frame(state, velocity).T / [1.0, lead]
+    limits = np.minimum(task.model.limits, [np.inf, 1 / task.dt])
+    return control / np.maximum(abs(control) / limits, 1).max(1, keepdims=True)
+
+
+def direction(x: np.ndarray) -> np.ndarray:
+    """[B, 2], of the headings with which states [B, M] end."""
+    return np.column_stack([np.cos(x[:, -1]), np.sin(x[:, -1])])
+
+
+def in_body_frame(x: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """[2, B], the parts of vectors [B, 2] along those headings, and to the left of them."""
+    cos, sin = direction(x).T
+    return np.stack([vector[:, 0] * cos + vector[:, 1] * sin, vector[:, 1] * cos - vector[:, 0] * sin])
+
+
 def _toward(aside: np.ndarray, along: np.ndarray, swing: np.ndarray) -> np.ndarray:
     """Where to swing the axis [B, D] for a direction with these parts across and along it: at full rate if behind."""
     either = swing.sum(0) / np.maximum(norm(swing.sum(0)), 1e-300)  # for a goal dead astern

@@ -104,7 +104,7 @@ STOPS["straight"] = StraightStop
 
 @compiled
 def govern(x: np.ndarray, u: np.ndarray, first: int, count: int, speeds: np.ndarray, dt: float) -> None:
-    """Cut the first `count` controls [B, P], which accelerate the states from `first` on, to at most these `speeds` [B]."""
+    """Cut the first `count` controls [B, P], which accelerate the states from `first` on, to keep `speeds` [B]."""
     for b, speed in enumerate(speeds):
         squared = 0.0
         for p in range(count):

@@ -114,6 +114,7 @@ class Guard(Filter):
         if not task.flies_model and model.control_limit:
             model = dataclasses.replace(model, control_limit=tuple(_GENTLE * u for u in model.limits))
         own = {"rows": task.rows.copy(), "counts": task.counts.copy(), "bounds": task.bounds.clone()}
+        own["_lead"] = self._planner.backup.lead
         own["_narrowed"] = tube * (1 - self._shares[:: task.keys.shape[1]])
         return task.replace(model=model, tube=(1 - self.padding) * tube, delay=self._history.delay * task.dt, **own)
 

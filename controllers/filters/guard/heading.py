@@ -8,9 +8,10 @@ import numpy as np
 from ....core.compiler.graph import ONE, ZERO, Node, make, parameter
 from ....envs import Model
 from ....envs.models.base import STOPS
+from ...routing.steering import direction, in_body_frame
 from .backup import Uncertainty
 from .gears import GearedStop, govern
-from .stopping import STEEPEST, Holding, direction, in_body_frame
+from .stopping import STEEPEST, Holding
 from .tubes import CLIPPED, KICK, POSITION, VELOCITY, Loops, loops_of, quantile
 
 _TURN = 0.8  # the share of the turn rate with which a reference turns into the wind

@@ -9,8 +9,9 @@ import numpy as np
 from ....core.compiler.graph import ZERO, Node
 from ....envs import Model
 from ....envs.models.base import STOPS
+from ...routing.steering import direction, in_body_frame
 from .backup import Uncertainty
-from .stopping import STEEPEST, WEAK, Holding, Stop, direction, in_body_frame
+from .stopping import STEEPEST, WEAK, Holding, Stop
 from .tubes import chance, quantile
 
 _GAINS = np.geomspace(1, 0.002, 28)

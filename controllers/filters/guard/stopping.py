@@ -125,14 +125,3 @@ def backup_of(model: Model, given: Uncertainty) -> Stop:
     if not isinstance(backup := model.backup(given), Backup):
         raise InputError(f"{type(model).__name__}.backup must return a Backup, got {type(backup).__name__}")
     return backup if isinstance(backup, Stop) else _UsersStop(backup, given, model.dim)
-
-
-def direction(x: np.ndarray) -> np.ndarray:
-    """[B, 2], of the headings with which states [B, M] end."""
-    return np.column_stack([np.cos(x[:, -1]), np.sin(x[:, -1])])
-
-
-def in_body_frame(x: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """[2, B], the parts of vectors [B, 2] along those headings, and to the left of them."""
-    cos, sin = direction(x).T
-    return np.stack([vector[:, 0] * cos + vector[:, 1] * sin, vector[:, 1] * cos - vector[:, 0] * sin])

@@ -10,7 +10,9 @@ from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.episodes import fly
 from safeswarm.benchmark.radio_check import eavesdropping
 from safeswarm.controllers.routing import lattice as space
-from safeswarm.envs import Env, geometry
+from safeswarm.controllers.routing.steering import direction, steer_pivot
+from safeswarm.envs import Env, Simulator, geometry
+from safeswarm.envs.models.dynamics import dynamics_of
 
 ROBOT = {"type": "unicycle", "radius": 0.3, "control_limit": (1.0, 2.0)}
 WITHOUT = {"controller.filters.joint_plan": None}
@@ -108,3 +110,21 @@ def test_bas_guard_passes_a_door_with_three_centimetres_to_spare():
 def test_bas_guard_warns_of_a_step_that_is_too_long(caplog):
     run("bas_guard", "swap", overrides={"env.dt": 2, "env.exit_time": 2}, episodes=1)
     assert "env.dt=2 s is too long" in caplog.text
+
+
+def test_a_unicycle_moves_its_pivot_as_asked_or_slower():
+    task, rng, lead = Simulator(passage(HEAD_ON), 0, [0]).task(), np.random.default_rng(0), 0.2
+    state, wanted = rng.normal(size=(50, 3)), rng.normal(0, 0.5, (50, 2))
+    control = steer_pivot(task, state, wanted, lead)
+    after = dynamics_of(task.model).step(state, control, 1e-7)
+    share = ((after - state)[:, :2] + lead * (direction(after) - direction(state))) / 1e-7 / wanted
+    np.testing.assert_allclose(share[:, 0], share[:, 1], rtol=1e-3)
+    at_limit = np.isclose(abs(control) / task.model.limits, 1).any(1)
+    assert at_limit.any() and (share > 0).all() and (np.isclose(share[:, 0], 1, rtol=1e-3) != at_limit).all()
+
+
+def test_a_tube_that_the_guard_narrows_is_narrow_for_the_plan_too():
+    """In these two forests no way is wide enough for the measured tube of a uav in gusts."""
+    job = make_job("bas_guard", "gusty")
+    assert fly(job.controller, job.env, 1000, [0, 1]).rows.success.all()
+    assert (job.controller.nominal.task._narrowed > 0).all()

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import torch
 
+from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.episodes import fly
 from safeswarm.controllers import Controller
-from safeswarm.controllers.filters.guard import Guard
+from safeswarm.controllers.filters.guard import Guard, cells
 from safeswarm.controllers.filters.guard.assumptions import uncertainty
 from safeswarm.controllers.filters.guard.observer import Window
+from safeswarm.controllers.filters.guard.references import Planner, Start
 from safeswarm.controllers.filters.guard.stopping import backup_of
 from safeswarm.envs import UAV, Env, PointMass, PointMass3D, Simulator, Unicycle
 
@@ -140,3 +142,19 @@ def test_an_observer_starts_as_least_squares(wind):
     design = np.vander(np.arange(-7.0, 1), 1 + wind, increasing=True)
     deviations = np.sqrt(np.linalg.inv(design.T @ design).diagonal())
     assert Window(8, wind).errors()[0][: 1 + wind] == pytest.approx(deviations)
+
+
+def test_a_bisector_is_kept_before_a_neighbour_ceases_to_hear(monkeypatch):
+    job = make_job("bas_guard", "swarm", {"env.exit_time": 2})
+    assert not fly(job.controller, job.env, 1000, range(24)).rows["guard_lapses"].any()
+    monkeypatch.setattr(cells, "_FADING", 0)
+    assert fly(job.controller, job.env, 1000, range(24)).rows["guard_lapses"].any()
+
+
+def test_no_backup_fits_in_a_gear_whose_cap_is_below_zero():
+    task = Simulator(alone(POINT, delay=0.2), 0, [0]).task()
+    given = uncertainty(task, 0.01, 0.0)
+    planner = Planner(task, backup_of(task.model, given), given)
+    planner.speed[0] = -1.0
+    start = Start(np.zeros((1, 3, 4)), np.zeros((1, 2)), np.ones(1, bool), np.zeros(1, int), np.ones(1))
+    assert planner.fly(start, np.zeros((1, 1, 2))).excess > 0
