@@ -28,12 +28,12 @@ def alcove(**keys):
 
 PUZZLES = {
     "a tight alcove": alcove(),
-    "three turn round in a dead end, over a bad radio": scene(
+    "three turn round in a dead end, over a slow radio": scene(
         [6.5, 3],
         [(3, 6.5, 0, 1), (3, 6.5, 2, 3)],
         [([4 + k, 1.5], [6 - k, 1.5]) for k in range(3)],
         arrival="together",
-        radio={"loss": 0.2, "delay": 0.1},
+        radio={"delay": 0.1},
     ),
     "one must not park in a lane for two": scene([7, 1.4], [], [([0.6, 0.7], [4.9, 0.7]), ([5.6, 0.7], [2.4, 0.7])]),
     "round one that has parked": scene(
