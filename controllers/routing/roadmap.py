@@ -49,13 +49,18 @@ class Roadmap:
         """The node nearest to a point [3]."""
         return int(np.linalg.norm(self.nodes - point, axis=1).argmin())
 
-    def joins(self, first: np.ndarray, second: np.ndarray, centres: np.ndarray, radius: float) -> bool:
-        """Whether a way between two points [3] keeps out of the balls around `centres` [K, 3]."""
+    def joins(self, route: np.ndarray, centres: np.ndarray, radius: float) -> bool:
+        """Whether a way between the ends of a route [Q, 3] keeps out of the balls around `centres` [K, 3].
+
+        One that begins in a ball may come out on any side of it.
+        """
         kept = np.flatnonzero((cdist(self.nodes, centres) > radius).all(1))
         if not len(kept):
             return False
         regions = connected_components(self.edges[kept][:, kept], directed=False)[1]
-        return len(set(regions[cdist([first, second], self.nodes[kept]).argmin(1)])) == 1
+        first, last = cdist(route[[0, -1]], self.nodes[kept])
+        leeway = 2 * radius * (cdist(route[:1], centres) < radius).any()
+        return bool((regions[first <= first.min() + leeway] == regions[last.argmin()]).all())
 
     def way_to(self, point: np.ndarray, within: float) -> np.ndarray:
         """The cost [V] from each node to one that is `within` so many metres of a point [3], or else the nearest."""
