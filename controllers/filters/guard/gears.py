@@ -18,6 +18,9 @@ _RESERVE = 0.85  # the largest share of a control's limit that feedback may take
 _STOPPING = 0.5  # the width of tube that a length of stopping distance is worth, in the choice of a gear
 _SPEEDS = np.array([0.0, 0.5, 1.0, 1.0])  # shares of the top speed that each gear is made for ...
 _SHIFTS = np.array([0.0, 0.25, 0.7, 0.85])  # ... and from which it is tried first
+_WIDEST = 2.5  # body radii, the most to which the proof may widen the tube of a point mass
+_TOO_WIDE = f"the tube is only measured, as a proved one would be over {_WIDEST} body radii"
+_SPARE = 1.2  # times the estimate of such a tube
 _STEPS = 3, 200  # to stop from the top speed: without a control limit, and at most without a speed limit
 
 
@@ -82,17 +85,28 @@ class _BrakeStraight(NamedTuple):
 
 
 class StraightStop(GearedStop):
-    """A point mass brakes along a straight line over the ground, and hovers at its end."""
+    """A point mass brakes along a straight line over the ground, and hovers at its end.
+
+    The proof keeps feedback within its limit even at the stated risk. Where that makes the tube very wide, stronger
+    feedback that may saturate gives a measured one.
+    """
 
     def __init__(self, model: Model, given: Uncertainty) -> None:
         self.dim, self._dt, self.law = model.dim, given.dt, _BrakeStraight(given.dt)
+        self._limits, vehicle = np.array(model.limits), (min(model.limits), model.top_speed, given)
         loops = loops_of(max(model.sigma), model.dim, given, limited=type(model).saturate is PointMass.saturate)
-        self.choose_gears(loops, loops.bounds[:, POSITION], min(model.limits), model.top_speed, given)
+        self.choose_gears(loops, loops.bounds[:, POSITION], *vehicle)
+        if self.radius[0, -1] > (widest := _WIDEST * model.radius or math.inf):
+            loops, self.unproved = loops_of(max(model.sigma), model.dim, given, limited=False, strict=False), ""
+            # It is never below the widest proved tube, so that more noise does not make it narrower.
+            self.choose_gears(loops, (_SPARE * loops.bounds[:, POSITION]).clip(min=widest), *vehicle)
+            self.measured, self.unproved = not self.unproved, self.unproved or _TOO_WIDE
 
     def hold(self, holding: Holding) -> np.ndarray:
         error, (kp, kv) = holding.state - holding.reference, self._gains[holding.gear].T[..., None]
         feedback = kp * error[:, : self.dim] + kv * (error[:, self.dim :] + holding.wind_now - holding.wind)
-        return self.brake_in(holding.gear, holding.reference, holding.wind) - feedback
+        control = self.brake_in(holding.gear, holding.reference, holding.wind) - feedback
+        return control.clip(-self._limits, self._limits) if self.measured else control
 
     def govern(self, x: np.ndarray, u: np.ndarray, speed: float | np.ndarray) -> np.ndarray:
         govern(x, u := u.copy(), self.dim, self.dim, np.full(len(u), speed), self._dt)

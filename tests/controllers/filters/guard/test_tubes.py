@@ -82,6 +82,7 @@ def filled(env, push, risk=0.01, episodes=100):
         (POINT, 1, {"observation_noise": 0.05, "delay": 0.1}),
         (POINT, 0, GUSTY),
         (POINT, 1, {**GUSTY, "observation_noise": 0.01}),
+        (replace(POINT, radius=0.05, noise=0.25), 1, {**GUSTY, "delay": 0.2}),
         (PLANE, 0, {**GUSTY, "delay": 0.1}),
         (PLANE, 1, {**GUSTY, "observation_noise": 0.02}),
         (PLANE, 0, {"delay": 0.4}),
