@@ -21,6 +21,7 @@ _CALM = 3  # ticks without trouble, after which the controller takes over again;
 FORESIGHT = 5.0  # pitches from a goal where it would stay, at which an agent asks whom it would cut off
 _TRAPPED = 3.0  # body radii of overlap, summed over successive plans, at which an agent asks for a way out
 _JAMMED = 6  # ticks without getting a pitch along its path, after which it does so too
+_LATELY = 6.0  # ticks over which it is seen whether an agent regains ground
 _STANDING_BACK = 6.0  # pitches by which the priority of one that gives way falls, so that two do not take turns
 
 
@@ -69,10 +70,7 @@ PLANNER_STATE = np.dtype(
         ("best", float),  # m, the least that it has had to go
         ("stalled", int),  # ticks since that fell
         ("record", float),  # m, the same as `best`, but kept when it has been at its goal
-        (
-            "waited",
-            float,
-        ),  # ticks since that or a near neighbour's fell, but not at its goal or while it regains ground
+        ("waited", float),  # ticks without a new record near it, unless it was at its goal or regaining ground
         ("lately", float),  # m, a running mean of what it has had to go
         ("parking", bool),  # it is about to stay at its goal, and yields to nobody
         ("away", int),  # ticks since it was at its goal, or -1 if it never was
@@ -215,7 +213,7 @@ def _note_wait(lattice: Lattice, me: Any, left: float, others_gain: bool, home: 
     me.record = left if gains else me.record
     me.waited += left > me.lately - lattice.pitch and not home
     me.waited = min(me.waited, 0) if gains or others_gain else me.waited
-    me.lately += (left - me.lately) / _JAMMED
+    me.lately += (left - me.lately) / _LATELY
     return bool(gains)
 
 
@@ -224,9 +222,8 @@ def _one_gains(lattice: Lattice, inbox: Inbox, reports: np.ndarray, here: Any) -
     """Whether one of the near neighbours among these does."""
     gains = False
     for r in reports:
-        gains |= (
-            inbox.messages.gains[inbox.row[r]] and distance(point(inbox.position, r, 3), here) < NEAR * lattice.body
-        )
+        near = distance(point(inbox.position, r, 3), here) < NEAR * lattice.body
+        gains |= near and inbox.messages.gains[inbox.row[r]]
     return gains
 
 

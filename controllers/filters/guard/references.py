@@ -105,7 +105,7 @@ class Planner:
         tubes, excess = np.empty((*states.shape[:3], start.wind.shape[1] + 1)), np.empty(states.shape[:2])
         shape = self.radius, float(backup.spread), backup.lead, self.speed
         _wrap(states, start.wind, start.capped, start.gear, start.share, *shape, self._dt, tubes, excess)
-        return References(states, tubes, excess * backup.steps)
+        return References(states, tubes, excess * max(backup.steps, 1))
 
     def _fly_age_by_age(self, start: Start, controls: np.ndarray, states: np.ndarray) -> None:
         """For a user's own backup, or a model that has no trace that still holds."""

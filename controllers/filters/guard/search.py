@@ -27,13 +27,13 @@ class Search:
         self._nudges = _NUDGE * np.vstack([0 * self._scale, np.diag(self._scale)])
         self._grid = np.array(list(itertools.product((0, -1, 1, -0.5, 0.5) if size < 3 else (0, -1, 1), repeat=size)))
         self._shares = (_SHARES[:, None, None] * np.vstack([np.ones(size), np.eye(size)])).reshape(-1, size)
-        cap = planner.speed[:, planner.ages - planner.backup.steps - 2].max()
+        first = planner.ages - planner.backup.steps - 2  # the age at which the trial takes effect
+        cap = planner.speed[:, first].max()
         #: m/s after a trial, unless the vehicle's own limit sees to that
         self._cap = cap if cap < task.model.top_speed else np.inf
         self._slight = _SLIGHT * task.units.length
-        #: [G], m/s: the most after a trial from which each gear brakes within its caps, and below the vehicle's limit
-        first = planner.ages - planner.backup.steps - 2
         braked = planner.backup.rates[:, None] * task.dt * np.arange(planner.ages - first)
+        #: [G], m/s: the most after a trial from which each gear brakes within its caps, and below the vehicle's limit
         self._fastest = 0.999 * (planner.speed[:, first:] + braked).min(1)
         #: [A], m: the room that each agent without a backup must keep. It can only rise until it has one again.
         self._floor = np.full(task.keys.size, -np.inf)
