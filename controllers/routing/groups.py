@@ -80,9 +80,8 @@ class Groups:
         self._members[a].scout.parked.update(zip(inbox.agent[parked].tolist(), inbox.position[parked], strict=True))
         others, routes = inbox.agent[flying].tolist(), inbox.messages.route[inbox.row[flying]]
         view = _View([a, *others], np.vstack([here, inbox.position[flying]]), np.vstack([outbox.route[[a]], routes]))
-        return view, {
-            j: self._told.get(tick - age, {}).get(j) for j, age in zip(others, inbox.age[flying], strict=True)
-        }
+        sent = tick - inbox.age[flying]
+        return view, {j: self._told.get(when, {}).get(j) for j, when in zip(others, sent, strict=True)}
 
     def _decide(self, tick: int, view: _View, heard: dict[int, Told | None]) -> Follower | None:
         """Take a schedule, make one, or drop one. Returns how the agent follows one in this tick, if it does."""
@@ -109,7 +108,8 @@ class Groups:
 
     def _lead(self, tick: int, view: _View, near: list[int]) -> list[Schedule]:
         """A schedule, if one is due and it finds one. After each failure it waits twice as long."""
-        me, waited = self._members[a := view.agents[0]], self._waited[view.agents[0]]
+        a = view.agents[0]
+        me, waited = self._members[a], self._waited[a]
         cut = me.scout.cut_off(*view) if self._parking[a] and waited >= 0 else []
         if not cut and waited <= _OVERDUE * self._patience:
             return []

@@ -14,6 +14,7 @@ from ...envs.geometry import closest_approach
 
 _STALE = 6.0  # pitches added to a configuration's rank for each earlier one of its kind
 _MIXER = 0x2545F4914F6CDD1D  # odd, for hashing
+_PASSES = 2  # in which each path is straightened, as one makes room for another
 _ASIDE = 4.0  # pitches by which straightening may move a path
 _CLOSE = 1.5  # the cost in pitches of a step beside another agent, or beside a target that would stop it
 
@@ -33,8 +34,9 @@ class Puzzle(NamedTuple):
 def solve(puzzle: Puzzle, edges: sparse.csr_matrix, budget: int) -> np.ndarray:
     """The configurations [S, K] that take all to their targets, or none if `budget` of them do not hold a way."""
     found = _search(puzzle, edges.indptr, edges.indices, budget)
-    for k in [*range(len(puzzle.start))] * 2 * (len(found) > 1):
-        found = _straightened(puzzle, edges, found, k)
+    if len(found) > 1:
+        for _, k in np.ndindex(_PASSES, len(puzzle.start)):
+            found = _straightened(puzzle, edges, found, k)
     return found
 
 
@@ -61,9 +63,10 @@ def _search(puzzle: Puzzle, pointers: np.ndarray, indices: np.ndarray, budget: i
             if made == budget or (puzzle.stops[a] and left[a, node] == 0):
                 continue
             for to in indices[pointers[node] : pointers[node + 1]]:
-                if made == budget or _meets(puzzle, now, a, to) or _hash(now, a, to) in seen:
+                key = _hash(now, a, to)
+                if made == budget or key in seen or _meets(puzzle, now, a, to):
                     continue
-                seen.add(_hash(now, a, to))
+                seen.add(key)
                 for b in range(len(now)):
                     tried[made, b] = to if b == a else now[b]
                 kind = (_order(left, tried[made]) * len(now) + a) * len(puzzle.nodes) + to

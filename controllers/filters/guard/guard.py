@@ -85,25 +85,26 @@ class Guard(Filter):
             log.warning("the guard does its best, but has no proof here: %s", self._coverage.reason)
         self.uncovered = self._coverage.reason
         self._patience = (self.patience or _PATIENCE * task.units.time) / task.dt
-        self._check_ways(task)
+        closed = self._check_ways(task)
 
         self._partition = Partition(task, planner.position_error)
         self._search = Search(task, planner, Fit(task, planner, self._partition.guessing))
         self._held = Commitments(planner, agents, model.state_size, model.dim)
         self._history = History(agents, model.control_size, given.delay)
         self._observer = Observer(task, planner.backup.window, self._coverage.agents)
+        self._standstill = Standstill(closed, 6 * task.units.length + 2 * planner.tube, self._patience, model.dim)
         self._outside, self._tally = Interference(task), Tally(agents)
         super().reset(task)
 
-    def _check_ways(self, task: Task) -> None:
-        """Say if an agent has no way that its tube fits. It will stop at the gap, unless that tube is only measured."""
+    def _check_ways(self, task: Task) -> np.ndarray:
+        """bool [A], who has no way that its tube fits. It says so, and narrows a tube that is only measured."""
         ways, narrows = Ways.of(task, tube := self._planner.tube), self._planner.backup.measured
         episodes, agents = task.keys.shape
         self._shares = (ways.shares(agents) if narrows else np.ones(episodes)).repeat(agents)
-        self._standstill = Standstill(ways.closed, 6 * task.units.length + 2 * tube, self._patience, task.model.dim)
         if (complaint := ways.complaint(task, tube)) and not self._complained:
             log.warning("%s. The guard will %s", complaint, "narrow that tube" if narrows else "stop it there")
             self._complained = True
+        return ways.closed
 
     def task_for_nominal(self, task: Task) -> Task:
         """The controller is told of the tube, so that it plans for what the guard will allow. It gets obstacles and
