@@ -15,6 +15,7 @@ from .stopping import WEAK, Holding, Stop
 from .tubes import AIRSPEED, FEEDBACK, POSITION, Loops, loops_of
 
 _RESERVE = 0.85  # the largest share of a control's limit that feedback may take from braking
+_KEPT = 0.6  # the share of its bound that is kept for feedback that may saturate, as that of a measured tube does
 _STOPPING = 0.5  # the width of tube that a length of stopping distance is worth, in the choice of a gear
 _SPEEDS = np.array([0.0, 0.5, 1.0, 1.0])  # shares of the top speed that each gear is made for ...
 _SHIFTS = np.array([0.0, 0.25, 0.7, 0.85])  # ... and from which it is tried first
@@ -30,7 +31,7 @@ class GearedStop(Stop):
     def choose_gears(self, loops: Loops, tube: np.ndarray, limit: float, top_speed: float, given: Uncertainty) -> None:
         """Of loops whose tubes have these radii [Q] at rest, for this `limit` of the acceleration."""
         top, reserve = min(top_speed, given.speed), loops.bounds[:, FEEDBACK] / given.dt**2
-        rate = np.maximum(limit - reserve, (1 - _RESERVE) * limit)
+        rate = np.maximum(limit - reserve * (_KEPT if self.measured else 1), (1 - _RESERVE) * limit)
         if limit == math.inf:
             rate = np.full(len(tube), top / (_STEPS[0] * given.dt))
         may_saturate = 2 * loops.bounds[:, AIRSPEED] / given.dt + 3 * rate * given.dt < top_speed
@@ -97,7 +98,8 @@ class StraightStop(GearedStop):
         loops = loops_of(max(model.sigma), model.dim, given, limited=type(model).saturate is PointMass.saturate)
         self.choose_gears(loops, loops.bounds[:, POSITION], *vehicle)
         if self.radius[0, -1] > (widest := _WIDEST * model.radius or math.inf):
-            loops, self.unproved = loops_of(max(model.sigma), model.dim, given, limited=False, strict=False), ""
+            loops = loops_of(max(model.sigma), model.dim, given, limited=False, strict=False)
+            self.measured, self.unproved = True, ""
             # It is never below the widest proved tube, so that more noise does not make it narrower.
             self.choose_gears(loops, (_SPARE * loops.bounds[:, POSITION]).clip(min=widest), *vehicle)
             self.measured, self.unproved = not self.unproved, self.unproved or _TOO_WIDE

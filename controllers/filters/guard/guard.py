@@ -35,6 +35,7 @@ log = logging.getLogger("safeswarm")
 
 _GENTLE = 0.5  # the share of its limits that a controller is told of on another plant, which follows reversals badly
 _NEAR = 3.0  # time units of travel within which a moving obstacle is near
+_BRISK = 0.8  # speed units, from which no tube is narrowed
 _PATIENCE = 10.0  # time units
 _ABSURD = 1e30  # a control of this size is as good as infinite
 
@@ -199,8 +200,10 @@ class Guard(Filter):
     def _start(self, obs: Observation, who: np.ndarray) -> Start:
         wind = self._observer.wind.take(who, 0)
         states = self._planner.through_delay(self._history.state.take(who, 0), self._history.on_their_way(who), wind)
-        gear = self._planner.gear_for(obs.arrays.velocity.reshape(self._observer.wind.shape).take(who, 0))
-        return Start(states, wind, self._coverage.agents[who], gear, self._shares[who])
+        speed = np.hypot.reduce(obs.arrays.velocity.reshape(self._observer.wind.shape).take(who, 0), 1)
+        share = np.maximum(self._shares[who], np.minimum(speed / (_BRISK * self.task.units.speed), 1))
+        gear = np.asarray(self._planner.backup.shifts.searchsorted(speed))
+        return Start(states, wind, self._coverage.agents[who], gear, share)
 
     def _nominal(self, asked: np.ndarray, start: Start) -> tuple[np.ndarray, np.ndarray]:
         """The controls [B, P] within their limits, and bool [B]: whose is not finite, and has become a brake."""

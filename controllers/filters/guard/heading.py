@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....core.compiler.graph import ONE, ZERO, Node, make, parameter
+from ....core.compiler.graph import ZERO, Node, make, parameter
 from ....envs import Model
 from ....envs.models.base import STOPS
 from ...routing.steering import direction, in_body_frame
@@ -24,7 +24,7 @@ _CALM = 0.01  # the share of the wind below which it hardly steers, as rounding 
 
 
 class _BrakeAhead(NamedTuple):
-    """At the rate in m/s², and once it is slow, turning until the wind is along its axis."""
+    """At the rate in m/s², and as straight over the ground as its turn rate allows, so that it turns into a wind."""
 
     turn: float  # rad/s
     dt: float  # s
@@ -32,17 +32,17 @@ class _BrakeAhead(NamedTuple):
     def __call__(self, x: list[Node], wind: list[Node], rate: Node) -> list[Node]:
         turn, dt = parameter(self.turn), parameter(self.dt)
         cos, sin = x[3].cos(), x[3].sin()
-        along, across = wind[0] * cos + wind[1] * sin, wind[1] * cos - wind[0] * sin
-        wanted = -(x[2] + along) / dt
+        along, across = x[2] + wind[0] * cos + wind[1] * sin, wind[1] * cos - wind[0] * sin  # over the ground
         if across is ZERO:
-            return [wanted.clamp(-rate, rate), ZERO]
-        off_wind = make("atan2", across / along, ONE).where(~along.eq(0), math.pi / 2)
-        slow = wanted.abs() * dt <= rate * dt + (along * along + across * across).sqrt()
-        return [wanted.clamp(-rate, rate), (off_wind / dt).clamp(-turn, turn).where(slow & ~across.eq(0), ZERO)]
+            return [(-along / dt).clamp(-rate, rate), ZERO]
+        share = rate * dt / (along * along + across * across).sqrt().maximum(rate * dt)
+        ahead, aside = x[2] - share * along, -share * across  # the next velocity through the air
+        angle = make("atan2", aside.where(ahead >= 0, -aside), ahead.abs()).clamp(-turn * dt, turn * dt)
+        return [((ahead * angle.cos() + aside * angle.sin() - x[2]) / dt).clamp(-rate, rate), angle / dt]
 
 
 class HeadingStop(GearedStop):
-    """It brakes straight ahead, and in a wind then turns to face it, or away.
+    """It brakes straight ahead, and in a wind comes to face it, or away.
 
     In still air it holds its odometer and its heading, which is proved, but lets it creep sideways. So after a while it
     steers back instead, and from the start in a wind or if it may creep far. That tube is measured.

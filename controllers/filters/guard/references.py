@@ -72,10 +72,6 @@ class Planner:
         found[:, -lasting:] = values[:, -1:]
         return found
 
-    def gear_for(self, velocity: np.ndarray) -> np.ndarray:
-        """int [B], the gear that suits each velocity [B, D]."""
-        return np.asarray(self.backup.shifts.searchsorted(np.hypot.reduce(velocity, 1)))
-
     def step(self, x: np.ndarray, u: np.ndarray, wind: np.ndarray) -> np.ndarray:
         """States [B, M] after controls [B, P] in a wind [B, D]."""
         after = self._dynamics.step(x, u, self._dt)

@@ -64,3 +64,12 @@ def test_a_models_own_backup_may_borrow_from_its_parents():
         slowing.append(1 - planner.fly(start, np.zeros((1, 1, 2))).states[0, 0, 3, 2])
     assert slowing[0] == pytest.approx(2 * slowing[1]) != 0
     assert planner.backup._backup.track(x + np.array([0, 0.01, 0, 0]), x, np.zeros(1))[0, 1] < 0
+
+
+def test_a_uav_brakes_straight_over_the_ground_in_a_side_wind():
+    planner, dt = planner_of(UAV(**BODY), 0.5)
+    wind, crabbing = np.array([[0, 0.5]]), np.array([0, 0, 1.3, np.arctan2(-0.5, 1.2)])
+    start = Start(np.tile(crabbing, (1, 2, 1)), wind, np.zeros(1, bool), np.array([0]), np.ones(1))
+    path = planner.fly(start, np.zeros((1, 1, 2))).states[0, 0]
+    assert abs(path[:, 1]).max() < 0.02 and path[-1, 2:] == pytest.approx([0.5, -np.pi / 2])
+    assert path[-1, 0] == pytest.approx(1.2**2 / (2 * planner.backup.rates[0]) + 1.5 * 1.2 * dt, rel=0.1)
