@@ -111,7 +111,7 @@ def test_a_held_tube_that_may_reach_an_unheard_agent_is_counted(k):
 
 
 def test_a_measured_tube_is_narrowed_for_a_tight_door_but_not_at_speed():
-    door = [{"center": [30, y], "size": [0.2, 8]} for y in (-4.4, 4.4)]
+    door = [{"center": [30, y], "size": [0.2, 8]} for y in (-4.35, 4.35)]
     radii = []
     for obstacles in ([], door):
         env = alone(PLANE, **GUSTY, bounds={"min": [-9, -8], "max": [59, 8]}, obstacles=obstacles)
@@ -121,7 +121,7 @@ def test_a_measured_tube_is_narrowed_for_a_tight_door_but_not_at_speed():
             simulator.step(guard.act(simulator.observe()))
             radii.append(guard.tubes[0, -1, -1])
     open_space, tight = np.reshape(radii, (2, -1))
-    assert tight[0] < 0.6 * open_space[0] and tight[-1] == open_space[-1]
+    assert tight[0] == pytest.approx(open_space[0] / 2, rel=0.01) and tight[-1] == open_space[-1]
 
 
 def at_rest(model, **keys):
