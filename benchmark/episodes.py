@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..controllers import Controller
+from ..controllers import Controller, with_mapping
 from ..core import signals
 from ..core.compiling import clock, compiled
 from ..envs import Env, InputError, Simulator, fields
@@ -38,6 +38,7 @@ def fly(
     began = clock()
     simulator = Simulator(env, seed, episodes)
     task, scene = simulator.task(), env.template
+    controller = with_mapping(controller) if task.lidar else controller
     recorder = Recorder(simulator, np.flatnonzero(np.isin(episodes, recorded)))
     size, dim = len(episodes), scene.model.dim
     pairs = np.array([c.agents for c in scene.cooperation], int).reshape(-1, 2)

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal
 import torch
 from pydantic import Field
 
-from ..controllers import Controller
+from ..controllers import Controller, with_mapping
 from ..core.checked import Checked, Count, construct
 from ..envs import Env, InputError, NotApplicable, Simulator
 from . import devices, machine, parts, plugins
@@ -76,6 +76,8 @@ class Job:
             self.config[side] = {**config[side], "name": str(config[side].get("name", config[side].get("type")))}
         self.controller = controller or parts.build_controller(config["controller"])
         self.env = (env or parts.build_env(config["env"])).pinned()
+        if self.env.template.lidar.range:
+            self.controller = with_mapping(self.controller)
         for key in config["env"]:
             if isinstance(path := getattr(self.env.generator, key, None), Path):
                 self.config["env"][key] = str(path.resolve())  # so that the config repeats from any folder

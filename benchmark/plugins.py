@@ -45,6 +45,7 @@ BUILT_IN = {
         "cbf": "controllers.filters.cbf:CBF",
         "guard": "controllers.filters.guard:Guard",
         "joint_plan": "controllers.filters.joint_plan:JointPlan",
+        "mapping": "controllers.filters.mapping:Mapping",
         "last_resort": "controllers.filters.last_resort:LastResort",
         "delay_predictor": "controllers.filters.compensation:DelayPredictor",
         "wind_offset": "controllers.filters.compensation:WindOffset",

@@ -4,6 +4,7 @@ from ..core.imports import forward
 from .adapters import AgentView, NumpyController, PolicyController
 from .base import Controller, Filter
 from .filters.cbf import CBF
+from .filters.mapping import with_mapping
 from .sampling import estimates
 from .sampling.augmentation import Augmented, AugmentedCost
 from .sampling.barriers import Barrier
@@ -29,6 +30,7 @@ __all__ = [
     "Step",
     "TeamTerminal",
     "estimates",
+    "with_mapping",
 ]
 _HOMES = {
     "methods": ("bas_shield", "dbas_ddp", "shield_mppi", "tracker"),

@@ -41,6 +41,8 @@ class AgentView:
     memory: dict  # this agent's own, empty when an episode begins
     delay: float = 0.0  # until this control takes effect
     neighbour_age: float = 0.0  # of the neighbours' positions and velocities
+    scan: np.ndarray | None = None  # [R], with a lidar: its readings. The obstacles are then the points seen so far.
+    rays: np.ndarray | None = None  # [R, D], their directions in the map's frame
 
 
 @dataclass
@@ -55,6 +57,7 @@ class NumpyController(Controller):
 
     def reset(self, task: Task) -> None:
         super().reset(task)
+        self._layout = task.layout.reshape(task.keys.shape)
         self._own: list[list[tuple]] = [[(np.random.default_rng(key), {}) for key in row] for row in task.keys.tolist()]
 
     def act(self, obs: Observation) -> Tensor:
@@ -68,12 +71,14 @@ class NumpyController(Controller):
         return _limited(self.task.model, torch.from_numpy(control))
 
     def _view(self, obs: Observation, e: int, i: int, *neighbours: np.ndarray) -> AgentView:
-        task, layout = self.task, e % len(self.task.rows)
+        task, layout = self.task, self._layout[e, i]
         center, half, drift, radius = geometry.split(task.rows[layout, : task.counts[layout]])
         own = (part.numpy()[e, i] for part in (obs.state, obs.position, obs.velocity, task.goal))
         world = (*neighbours, center + obs.time * drift, half, drift, radius, task.bounds.numpy())
         copies: Any = [array.copy() for array in (*own, *world)]
         copies += [*self._own[e][i], task.delay, obs.time - obs.heard.time]
+        if task.lidar and obs.scan is not None:
+            copies += [obs.scan[e, i].numpy().copy(), task.lidar.pointing(obs.state[e, i]).numpy()]
         return AgentView(obs.time, task.dt, task.model, *copies)
 
 

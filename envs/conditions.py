@@ -55,7 +55,7 @@ class Channel:
     def carry(self, ideal: Observation) -> Observation:
         """A step's observation as this radio leaves it. Call it at least once for each step."""
         if not self._sent or self._sent[-1].step != ideal.step:
-            self._sent.append(ideal.copy())
+            self._sent.append(dataclasses.replace(ideal, scan=None).copy())
         heard = self._sent[0].copy()
         neighbours = heard.neighbours.numpy()
         if self._loss:

@@ -154,4 +154,5 @@ def overlay(base: Any, settings: Any) -> Any:
 
 
 #: How a setting is laid over the generator's. Any other replaces it.
-_MERGERS = {"model": overlay, "graph": overlay, "plant": _overlay_plant, "radio": _merged, "gust": _merged}
+_MERGERS = {"model": overlay, "graph": overlay, "plant": _overlay_plant}
+_MERGERS |= dict.fromkeys(("radio", "gust", "lidar"), _merged)

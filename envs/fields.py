@@ -13,6 +13,8 @@ from ..core.vectors import dot, inlined, minus, point
 from . import geometry
 from .geometry import beyond_box
 
+# By dimension: the usual number of nodes in a planning grid, and the largest cell in body radii.
+_PLANNING = {2: (12_000, 2 / 3), 3: (24_000, 1.0)}
 _CACHE_BYTES = 800e6
 _cache: OrderedDict[Hashable, tuple[np.ndarray, float]] = OrderedDict()
 _cached_bytes = 0
@@ -53,6 +55,12 @@ class Grid(NamedTuple):
         """The index of the node nearest to each point [..., D], for indexing a field."""
         index = np.rint((points - self.origin) / self.cell).astype(int).clip(0, np.subtract(self.shape, 1))
         return tuple(index[..., a] for a in range(len(self.shape)))
+
+
+def cell_for(size: np.ndarray, body: float) -> float:
+    """The cell of a grid on which a body of this radius plans its way through a box of this `size` [D], m."""
+    usual, coarsest = _PLANNING[len(size)]
+    return float(np.clip((np.prod(size) / usual) ** (1 / len(size)), body / 4, body * coarsest))
 
 
 def extent(obstacles: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,8 +119,13 @@ def _outside(p: Any, center: Any, half: Any, radius: float) -> float:
 
 def clearance(grid: Grid, obstacles: np.ndarray, bounds: np.ndarray, radius: float) -> np.ndarray:
     """The clearance of a body at each node from obstacle rows and the walls [2, D]: [*shape], m."""
+    return np.minimum(obstacle_distance(grid, obstacles), wall_distance(grid, bounds)) - radius
+
+
+def wall_distance(grid: Grid, bounds: np.ndarray) -> np.ndarray:
+    """From each node to the nearest of the walls [2, D]: [*shape], m."""
     gaps = (np.minimum(axis - low, high - axis) for axis, low, high in zip(grid.axes(), *bounds, strict=True))
-    return np.minimum(obstacle_distance(grid, obstacles), functools.reduce(np.minimum.outer, gaps)) - radius
+    return functools.reduce(np.minimum.outer, gaps)
 
 
 class SavedTime:

@@ -20,6 +20,7 @@ class Purpose(enum.IntEnum):
     CONTROLLER = 4
     GUST = 5
     RADIO = 6
+    LIDAR = 7
 
 
 @compiled(inline="always")

@@ -57,4 +57,5 @@ class Logbook:
 def _rows(obs: Observation) -> list[tuple[Any, bytes]]:
     """The form and the bytes of each array that the guard reads."""
     state, _, *others = obs.arrays
+    others += [] if obs.scan is None else [obs.scan.numpy(force=True)]
     return [((rows.shape, rows.dtype), rows.tobytes()) for rows in (state, *others)]

@@ -31,12 +31,13 @@ class Observation:
     present: Tensor  # bool [E, N]; active, or arrived and still in the way
     neighbours: Tensor  # int64 [E, N, K], padded with -1; a neighbour whose link is down is missing
     delayed: "Observation | None" = None  # see `heard`
+    scan: Tensor | None = None  # [E, N, R], m along each ray of `task.lidar`, or its range if nothing is hit
 
     @classmethod
-    def of(cls, step: int, time: float, arrays: Arrays, delayed: "Observation | None" = None) -> "Observation":
+    def of(cls, step: int, time: float, arrays: Arrays, **others: Any) -> "Observation":
         """The one whose tensors are views of these arrays. Each is made when it is first read, which few parts do."""
         obs = object.__new__(cls)
-        vars(obs).update(step=step, time=time, delayed=delayed, arrays=arrays)
+        vars(obs).update(step=step, time=time, arrays=arrays, **others)
         return obs
 
     if TYPE_CHECKING:
@@ -64,11 +65,12 @@ class Observation:
 
     def copy(self) -> "Observation":
         """One that shares no tensor with this."""
-        delayed = self.delayed and self.delayed.copy()
+        others: dict[str, Any] = {"delayed": self.delayed and self.delayed.copy()}
+        others |= {} if self.scan is None else {"scan": torch.from_numpy(self.scan.numpy(force=True).copy())}
         if vars(self).keys().isdisjoint(Arrays._fields):  # no tensor has been made yet
-            return self.of(self.step, self.time, Arrays(*map(np.ndarray.copy, self.arrays)), delayed)
+            return self.of(self.step, self.time, Arrays(*map(np.ndarray.copy, self.arrays)), **others)
         other = copy.copy(self)
-        vars(other).update({name: getattr(self, name).clone() for name in Arrays._fields}, delayed=delayed)
+        vars(other).update({name: getattr(self, name).clone() for name in Arrays._fields}, **others)
         return other
 
     @property

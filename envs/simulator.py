@@ -6,12 +6,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..core import signals
 from ..core.compiling import compiled
 from ..core.errors import InputError
-from . import keyed, referee
+from . import keyed, lidar, referee
 from .conditions import Channel, Wind
 from .env import Env
 from .logbook import Logbook
@@ -31,12 +32,13 @@ class Simulator:
     def __init__(self, env: Env, seed: int, episodes: Sequence[int]) -> None:
         self._scene = env.template
         self._arguments = ([env.scene(seed, e) for e in episodes], env.template.units, seed, episodes)
-        self._task = task = Task(*self._arguments)
+        self._task = task = self.truth()
         self._logbook, task.model = Logbook(task.facts(), task.keys.shape), env.vehicle()
         size, agents, _ = task.start.shape
         scene, purposes = self._scene, keyed.Purpose
         drawn: dict[keyed.Purpose, object] = {purposes.PLANT: True, purposes.OBSERVATION: scene.observation_noise}
         drawn |= {purposes.GUST: scene.wind or scene.gust.speed, purposes.RADIO: scene.radio.loss or scene.radio.delay}
+        drawn |= {purposes.LIDAR: task.lidar}
         self._keys = {
             purpose: keyed.agent_keys(seed, purpose, np.array(episodes), agents)
             for purpose, used in drawn.items()
@@ -88,6 +90,10 @@ class Simulator:
         task.logbook = self._logbook
         return task
 
+    def truth(self) -> Task:
+        """The same with all the obstacles, even behind a lidar. It is for records and pictures, not for controllers."""
+        return Task(*self._arguments, revealed=True)
+
     @property
     def done(self) -> bool:
         """Whether every episode has ended."""
@@ -105,10 +111,16 @@ class Simulator:
         else:
             neighbours = self._neighbours.copy()
         arrays = Arrays(state, velocity, self.active.copy(), present, neighbours)
-        ideal = Observation.of(self.step_count, self.step_count * self._task.dt, arrays)
+        ideal = Observation.of(self.step_count, self.step_count * self._task.dt, arrays, scan=self._scan())
         self._observed = self.step_count
         self._logbook.note_observation(obs := self._channel.carry(ideal) if self._channel else ideal)
         return obs
+
+    def _scan(self) -> Tensor | None:
+        if not (rays := self._task.lidar):
+            return None
+        time, keys = self.step_count * self._task.dt, keyed.fold(self._keys[keyed.Purpose.LIDAR], self.step_count)
+        return torch.from_numpy(lidar.scan(rays, self._world[1:4], self.state, self.active, time, keys))
 
     def step(self, control: Tensor) -> None:
         """Take controls [E, N, P], and fly one step under those that are due."""

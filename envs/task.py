@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.errors import InputError
+from ..core.errors import InputError, NotApplicable
 from . import geometry, keyed
 from .conditions import GUST_LIMIT
+from .lidar import Rays
 from .logbook import Logbook
 from .models.dynamics import identity
 from .observation import Observation
@@ -26,7 +27,7 @@ __all__ = ["FAR_AWAY", "Observation", "Obstacles", "Task", "on_host", "require_c
 FAR_AWAY = 1e6  # m, the distance at which padding obstacles stand
 _SETTINGS = (
     *("dt", "steps", "separation", "lands", "flies_model"),
-    *("delay", "wind_bound", "gust", "observation_noise", "radio", "graph"),
+    *("delay", "wind_bound", "gust", "observation_noise", "radio", "graph", "lidar"),
 )
 
 
@@ -40,9 +41,13 @@ class Obstacles(NamedTuple):
 
 
 class Task:
-    """The known, fixed facts of a batch of episodes. The wind's value and the plant's noise are not among them."""
+    """The known, fixed facts of a batch of episodes. The wind's value and the plant's noise are not among them, and
+    with a lidar neither are the obstacles.
+    """
 
-    def __init__(self, scenes: Sequence[Scene], units: Units, seed: int, episodes: Sequence[int]) -> None:
+    def __init__(
+        self, scenes: Sequence[Scene], units: Units, seed: int, episodes: Sequence[int], revealed: bool = False
+    ) -> None:
         first = scenes[0]
         self.model = copy.copy(first.model)
         self.dt, self.steps, self.units = first.dt, first.steps, units
@@ -56,12 +61,14 @@ class Task:
         self.wind_bound = math.hypot(*(first.wind or ())) + GUST_LIMIT * first.gust.speed * math.sqrt(self.model.dim)
         #: The levels of the gusts and of the noise on observed positions, and the rule for who hears whom.
         self.gust, self.observation_noise, self.graph = first.gust, first.observation_noise, first.graph
+        #: The rays along which `obs.scan` measures, or None.
+        self.lidar = Rays.of(first.lidar, self.model)
         #: Whether the plant is the model itself.
         self.flies_model = type(first.plant) is ModelPlant
         #: m, the room beyond the body that a filter in front of this controller insists on
         self.tube = 0.0
         self._lead = 0.0  # m by which the middle of that tube is ahead of a unicycle
-        #: The ways to the goals, if a filter in front of this controller shares them: see `Guides.of`.
+        #: The ways to the goals, if a filter in front of this controller shares them: see `guides_of`.
         self.guides: Any = None
         #: [E]
         self.episode = torch.tensor(list(episodes))
@@ -78,21 +85,27 @@ class Task:
         weights = [[(a.goal_weight, a.barrier_weight, a.indicator_weight) for a in s.agents] for s in layouts]
         #: [E, N, 3], each agent's goal, barrier and indicator weight
         self.weights = torch.tensor(weights, dtype=torch.float64).expand(len(scenes), -1, -1)
-        #: [L], the number of obstacles in each layout. L is E, or 1 when all episodes share one scene.
-        self.counts = np.array([len(scene.rows) for scene in layouts])
         #: [E], m by which a filter has narrowed its `tube` in each episode, to let an agent through
         self._narrowed = np.zeros(len(scenes))
-        #: [L, O, 3D + 1], the obstacles as `geometry` stores them
-        self.rows = np.zeros((len(layouts), self.counts.max(), 3 * self.model.dim + 1))
-        for padded, scene in zip(self.rows, layouts, strict=True):
-            padded[:, : self.model.dim] = scene.goals[0] + FAR_AWAY
-            padded[: len(scene.rows)] = scene.rows
+        #: [L, O, 3D + 1], the obstacles as `geometry` stores them, and [L], the number in each layout. L is E, or 1
+        #: when all episodes share one scene, or E·N when each agent has a map of its own.
+        self.rows, self.counts = _padded(layouts, hidden=bool(self.lidar) and not revealed)
         #: Whether obstacles move in any of these episodes. What an episode does should depend on `movers_in` instead.
         self.movers = not geometry.static(self.rows).all()
         #: uint64 [E, N], the keys of the controller's random numbers
         self.keys = keyed.agent_keys(seed, keyed.Purpose.CONTROLLER, np.array(episodes), len(first.agents))
         #: The simulator's, if one has made this task.
         self.logbook: Logbook | None = None
+
+    @property
+    def layout(self) -> np.ndarray:
+        """int [E·N], the layout that holds each agent's obstacles."""
+        if self.lidar:
+            raise NotApplicable(
+                "env.lidar hides the obstacles, and this controller has no map of them. safeswarm.run gives it one; "
+                "in a loop of your own, fly `safeswarm.controllers.with_mapping(controller)`"
+            )
+        return np.repeat(np.arange(len(self.episode)) % len(self.rows), self.keys.shape[1])
 
     @property
     def movers_in(self) -> np.ndarray:
@@ -102,7 +115,10 @@ class Task:
     @property
     def obstacles(self) -> Obstacles:
         """Every episode's obstacles."""
-        parts = (torch.from_numpy(part) for part in geometry.split(self.rows))
+        return self._as_obstacles(self.rows)
+
+    def _as_obstacles(self, rows: np.ndarray) -> Obstacles:
+        parts = (torch.from_numpy(part) for part in geometry.split(rows))
         return Obstacles(*(part.expand(len(self.episode), *part.shape[1:]) for part in parts))
 
     @property
@@ -123,13 +139,24 @@ class Task:
 
     def facts(self) -> dict[str, Any]:
         """What it states of the vehicle and its surroundings, as values that can be compared."""
-        arrays = {"obstacles": (self.rows, self.counts), "bounds": (self.bounds,), "episode": (self.episode,)}
+        obstacles = () if self.lidar else (self.rows, self.counts)  # a map that was made from scans misstates nothing
+        arrays = {"obstacles": obstacles, "bounds": (self.bounds,), "episode": (self.episode,)}
         stated = {name: [np.asarray(array).tobytes() for array in parts] for name, parts in arrays.items()}
         return {"model": identity(self.model), **{name: getattr(self, name) for name in _SETTINGS}, **stated}
 
     def normal(self, step: int, count: int) -> Tensor:
         """Standard normal numbers [E, N, count] that depend only on the seed, episode, agent and `step`."""
         return torch.from_numpy(keyed.normal(self.keys, step, count))
+
+
+def _padded(layouts: Sequence[Scene], hidden: bool) -> tuple[np.ndarray, np.ndarray]:
+    """`Task.rows` and `Task.counts`."""
+    counts, dim = np.array([0 if hidden else len(scene.rows) for scene in layouts]), layouts[0].model.dim
+    rows = np.zeros((len(layouts), counts.max(), 3 * dim + 1))
+    for padded, scene, count in zip(rows, layouts, counts, strict=True):
+        padded[:, :dim] = scene.goals[0] + FAR_AWAY
+        padded[:count] = scene.rows[:count]
+    return rows, counts
 
 
 def require_controls(control: object, shape: tuple[int, ...], who: str = "controller") -> Tensor:

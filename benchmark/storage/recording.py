@@ -29,7 +29,7 @@ class Recorder:
 
     def arrays(self) -> Arrays:
         """All that was noted, and the scenes."""
-        simulator, chosen, task = self._simulator, self._chosen, self._simulator.task()
+        simulator, chosen, task = self._simulator, self._chosen, self._simulator.truth()
         arrays = {"episode": task.episode.numpy()[chosen], "goal": task.goal.numpy()[chosen]}
         for name, steps in self._steps.items():
             like = getattr(simulator, name)[chosen, None]

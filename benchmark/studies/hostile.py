@@ -32,7 +32,7 @@ class Hostile(Controller):
         if self.attack == "throttle":  # through the goal's direction at the start, whatever is in the way
             target = position + 100 * (goal - task.start.numpy()[..., :dim]) + 100 * task.normal(0, dim).numpy()
         else:
-            target = self._agent(obs) if self.attack == "agent" else self._obstacle(position)
+            target = self._agent(obs) if self.attack == "agent" else self._obstacle(obs)
         levels = np.stack(np.meshgrid(*[[1.0, 0.0, -1.0]] * len(scale)), -1).reshape(-1, len(scale)) * scale
         x = np.repeat(state[:, :, None], len(levels), 2)
         u, step = np.broadcast_to(levels, (*x.shape[:3], len(scale))).copy(), dynamics_of(task.model).step
@@ -50,8 +50,15 @@ class Hostile(Controller):
         distance = np.concatenate([np.full_like(goal[..., :1], 1e9), np.where(neighbours < 0, np.inf, distance)], 2)
         return _nearest(points, distance)
 
-    def _obstacle(self, position: np.ndarray) -> np.ndarray:
-        """A point [E, N, D] in the nearest obstacle, or in an empty scene beyond the nearest wall."""
+    def _obstacle(self, obs: Observation) -> np.ndarray:
+        """A point [E, N, D] in the nearest obstacle, or in an empty scene beyond the nearest wall. With a lidar it is
+        the nearest hit, or for want of one the goal.
+        """
+        position = obs.position.numpy()
+        if (lidar := self.task.lidar) and obs.scan is not None:
+            scan = obs.scan.numpy()
+            hit = position + _nearest(lidar.pointing(obs.state).numpy() * scan[..., None], scan)
+            return np.where(scan.min(-1, keepdims=True) < lidar.range, hit, self.task.goal.numpy())
         centre, half, _, radius = (part[:, None] for part in geometry.split(self.task.rows))
         here = position[:, :, None]
         if self.task.counts.all():

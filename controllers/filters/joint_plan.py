@@ -1,6 +1,7 @@
 """A filter that takes over from any controller where agents block each other."""
 
 import logging
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,8 +16,8 @@ from ...envs.models.dynamics import dynamics_of
 from ..base import Filter
 from ..estimation.neighbours import Listener
 from ..routing.groups import Groups
-from ..routing.guides import Guides
 from ..routing.lattice import NOWHERE, Lattice, World
+from ..routing.mapped_guides import guides_of
 from ..routing.priorities import FIRST, PLANNER_STATE, Inbox, Messages, PlannerSettings, plan_by_priority
 from ..routing.sliding import slide
 from ..routing.steering import Steering, direction, steer_pivot
@@ -46,14 +47,15 @@ class JointPlan(Filter):
         return super().place(model, device, backend)
 
     def reset(self, task: Task) -> None:
-        self._guides = Guides.of(task, True)
+        self._guides = guides_of(task, True)
         super().reset(task)
         self._lay_lattice(task)
         patience, size = max(self.patience * task.units.time / self._tick, 3.0), task.keys.size
         self._settings = PlannerSettings(task.goal_radius, task.lands, task.arrival == "together", patience)
-        self._world = World.of(task, self._guides.layout)
+        self._first_world = World.of(task, self._guides.layout)
         self._goals = in_space(task.goal.numpy()).reshape(size, 1, 3)
-        self._listener, self._steer = Listener(task), Steering(task, gain=2.5, turn=3.0, reverses=True)
+        sees_behind = not task.lidar or task.lidar.fov == math.tau
+        self._listener, self._steer = Listener(task), Steering(task, gain=2.5, turn=3.0, reverses=sees_behind)
         self._lead = task._lead if task._lead > _SWINGS * task.model.radius else 0.0
         # A lattice knows nothing of inertia, which is no way to dodge.
         self._able = geometry.static(task.rows).min(1, initial=True)[self._guides.layout]
@@ -86,7 +88,7 @@ class JointPlan(Filter):
         state = obs.arrays.state.reshape(len(active), -1)
         position, inbox = in_space(state[:, : self.task.model.dim]), self._inbox(obs, tick)
         if not since:
-            who, fixed = active.nonzero()[0], (self._lattice, self._guides.cost_to_go(), self._settings, self._world)
+            who, fixed = active.nonzero()[0], (self._lattice, self._guides.cost_to_go(), self._settings, self._world())
             plan_by_priority(
                 *fixed, tick, who, position.take(who, 0), inbox, self._messages(tick - 1), self._memory, sent
             )
@@ -95,7 +97,7 @@ class JointPlan(Filter):
             self._steps[who] += 1
             way = self._lookahead(who, sent, since / self._period) - position[who]
             middle = position[who] + in_space(self._lead * direction(state[who])) if self._lead else position[who]
-            slide(self._lattice, self._world, who, middle, inbox, way, sent.priority[who] == FIRST)
+            slide(self._lattice, self._world(), who, middle, inbox, way, sent.priority[who] == FIRST)
             velocity = obs.arrays.velocity.reshape(len(active), -1)
             control.view(len(active), -1)[who] = self._steered(state[who], velocity[who], way)
         return control
@@ -103,6 +105,11 @@ class JointPlan(Filter):
     def counters(self) -> dict[str, Tensor]:
         steps = torch.from_numpy(self._steps.reshape(self.task.keys.shape).sum(1))
         return super().counters() | {"joint_plan_steps": steps}
+
+    def _world(self) -> World:
+        """The obstacles as they are now known."""
+        world = self._first_world
+        return world if self._guides.fixed else world._replace(rows=self.task.rows, counts=self.task.counts)
 
     def _lookahead(self, who: np.ndarray, sent: Messages, elapsed: float) -> np.ndarray:
         """The points [B, 3] that the agents `who` [B] steer for, on paths that they made `elapsed` ticks ago."""

@@ -77,7 +77,8 @@ class LastResort(CBF):
     def _near(self, obs: Observation, moving: bool) -> np.ndarray:
         """bool [B], whether an obstacle of that kind is near each active agent."""
         task, within = self.task, self.near * self.task.units.speed * self.task.units.time
-        return _near(obs.state.numpy(), obs.active.numpy(), task.rows, task.counts, float(obs.time), within, moving)
+        world = task.rows, task.counts, task.layout, float(obs.time)
+        return _near(obs.state.numpy(), obs.active.numpy(), *world, within, moving)
 
 
 @compiled
@@ -86,6 +87,7 @@ def _near(
     active: np.ndarray,
     rows: np.ndarray,
     counts: np.ndarray,
+    layouts: np.ndarray,
     time: float,
     within: float,
     moving: bool,
@@ -93,8 +95,9 @@ def _near(
     who, dim = np.argwhere(active), rows.shape[2] // 3
     near = np.zeros(len(who), np.bool_)
     for b, (e, i) in enumerate(who):
-        obstacles, p = rows[e % len(rows)], point(state[e], i, dim)
-        for o in range(counts[e % len(rows)]):
+        layout = layouts[e * active.shape[1] + i]
+        obstacles, p = rows[layout], point(state[e], i, dim)
+        for o in range(counts[layout]):
             if moves(obstacles, o) == moving and signed_distance(obstacles, o, p, time) < within:
                 near[b] = True
                 break

@@ -35,7 +35,7 @@ def nearby(task: Task, obs: Observation, heard: Reports, margin: float) -> Nearb
     the goal free ends half a goal radius beyond the goal, at most.
     """
     heard = heard if task.separation else heard._replace(links=heard.links[:, :0].copy())
-    world = (task.rows, task.counts, task.bounds.numpy(), float(obs.time))
+    world = (task.rows, task.counts, task.layout, task.bounds.numpy(), float(obs.time))
     sizes = (task.goal_radius, task.model.radius, float(margin))
     return Nearby(*_nearby(obs.state.numpy(), obs.active.numpy(), heard, *world, task.goal.numpy(), *sizes))
 
@@ -47,6 +47,7 @@ def _nearby(
     heard: Reports,
     obstacles: np.ndarray,
     counts: np.ndarray,
+    layout: np.ndarray,
     bounds: np.ndarray,
     time: float,
     goal: np.ndarray,
@@ -65,7 +66,8 @@ def _nearby(
         p, target = point(state[e], i, dim), point(goal[e], i, dim)
         approaching = distance(p, target) < goal_radius + APPROACH * margin
 
-        rows = obstacles[e % len(obstacles), : counts[e % len(counts)]]
+        agent = e * active.shape[1] + i
+        rows = obstacles[layout[agent], : counts[layout[agent]]]
         for c, o in enumerate(_nearest(rows, p, time)):
             gap = signed_distance(rows, o, target, 0.0) if approaching and not moves(rows, o) else math.inf
             reach = _reach(radius, margin, gap, goal_radius)
@@ -83,7 +85,7 @@ def _nearby(
             h[b, c] = inward * (p[a] - bounds[w // dim, a]) - _reach(radius, margin, gap, goal_radius)
             gradient[b, c, a], real[b, c] = inward, True
 
-        for slot, j in enumerate(heard.links[e * active.shape[1] + i]):
+        for slot, j in enumerate(heard.links[agent]):
             if j >= 0 and heard.present[j]:
                 c, there = listed + walls + slot, point(heard.position, j, dim)
                 gap = distance(target, there) - radius if approaching and not heard.active[j] else math.inf

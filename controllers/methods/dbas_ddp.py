@@ -20,10 +20,11 @@ from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..estimation.neighbours import Listener
 from ..routing.guides import CostToGo, Guides
+from ..routing.mapped_guides import guides_of
 from ..sampling.barriers import Barrier
 from ..sampling.subsystems import Cooperation, cohesion
 from . import ilqr
-from .world import World, obstacle_rows, world_of
+from .world import KnownObstacles, World
 
 _STEP_SIZES = (1.0, 0.3, 0.06)  # of the line search
 _MU = (0.1, 1e4)  # the range of the regularisation
@@ -82,8 +83,8 @@ class DBaSDDP(Controller):
         scale = np.array(task.control_scale)
         self._dt = max(self.step * task.units.time, task.dt)
         self._limit = np.array(task.model.limits, float)
-        self._rows = obstacle_rows(task, self.margin * task.units.length)
-        self._dynamics, self._guides = dynamics_of(task.model), Guides(task, self.guide)
+        self._known = KnownObstacles(task, self.margin * task.units.length)
+        self._dynamics, self._guides = dynamics_of(task.model), guides_of(task, self.guide)
         self._weights = task.weights.numpy().reshape(-1, 3)
         self._cooperation, self._listener = Cooperation.of(task), Listener(task)
         h = torch.from_numpy(np.linspace(-8, 8, 4097) * self.width)
@@ -112,7 +113,7 @@ class DBaSDDP(Controller):
         who, share = np.flatnonzero(active), self._dt / units.time
         heard = self._listener(obs)
         pairs = cohesion(*self._cooperation, who, heard.neighbours)
-        world = world_of(task, obs, heard, self._rows, (self.margin + self.pair_margin) * units.length)
+        world = self._known.world(obs, heard, (self.margin + self.pair_margin) * units.length)
         return world, ilqr.Objective(
             who=who,
             goal=self._weights[who, 0] * (share / units.distance),

@@ -14,13 +14,15 @@ from ...core.checked import Positive
 from ...envs import InputError, Model, NotApplicable, Observation, Task
 from ...envs.families.arena import DT, SENSING, VEHICLE
 from ..base import Controller
+from ..estimation.mapped_task import MappedTask
 from ..estimation.neighbours import Listener
 from ..routing.descent import downhill
 from ..routing.guides import Guides
+from ..routing.mapped_guides import guides_of
 from ..routing.steering import norm
 from .closest import closest
 from .gcbf_network import AGENT, GOAL, HIT, Network
-from .world import World, obstacle_rows, world_of
+from .world import KnownObstacles, World
 
 _MASS = 0.1  # kg
 _LIDAR = 0.4  # m, beyond which a hit makes no edge
@@ -71,15 +73,17 @@ class GCBF(Controller):
         if not self._applies(task.model):
             raise NotApplicable(f"gcbf's weights were trained for the vehicle of env=arena, and not for {task.model}")
         super().reset(task)
-        self._listener, self._guides = Listener(task), Guides(task, self.guide)
-        self._rows = obstacle_rows(task, -task.model.radius)
+        self._listener, self._guides = Listener(task), guides_of(task, self.guide)
+        # Its own rays would pass between the points of a map.
+        thicker = task.maps.detail.spacing / 2 if isinstance(task, MappedTask) else 0.0
+        self._known = KnownObstacles(task, thicker - task.model.radius)
 
     def act(self, obs: Observation) -> Tensor:
         control, active = np.zeros((*obs.active.shape, 2)), obs.active.numpy()
         if active.any():
             state = obs.state.numpy()[active]
             offset = self._from_goal(active, state[:, :2].copy())
-            world = world_of(self.task, obs, self._listener(obs), self._rows, 0.0)
+            world = self._known.world(obs, self._listener(obs), 0.0)
             control[active] = (self._lqr(offset, state[:, 2:]) + 2 * self._policy(world, state, offset)) / _MASS
         return self.task.model.clamp(torch.from_numpy(control))
 

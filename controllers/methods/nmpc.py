@@ -19,9 +19,10 @@ from ..base import Controller
 from ..estimation.neighbours import Listener
 from ..routing.descent import downhill
 from ..routing.guides import Guides
+from ..routing.mapped_guides import guides_of
 from ..sampling.geometry import signed_to_box
 from .closest import closest, spare_goals
-from .world import obstacle_rows, world_of
+from .world import KnownObstacles
 
 _SUBSTEPS = 3  # the most Euler steps in a stage
 _FIRST = 4  # the first step, which has no warm start, solves this many times
@@ -72,8 +73,8 @@ class NMPC(Controller):
         units = task.units
         self._trace_model()
         self._dt, self._length = max(self.step * units.time, task.dt), units.speed * units.time
-        self._scale, self._rows = np.array(task.control_scale), obstacle_rows(task, self.margin * units.length)
-        self._guides, self._listener = Guides(task, self.guide), Listener(task)
+        self._scale, self._known = np.array(task.control_scale), KnownObstacles(task, self.margin * units.length)
+        self._guides, self._listener = guides_of(task, self.guide), Listener(task)
         self._build()
         # A first guess of exactly zero is a saddle for a vehicle at rest, and before an obstacle dead ahead.
         guess = 0.01 * task.normal(0, len(self._scale)).numpy().reshape(-1, 1, len(self._scale))
@@ -110,7 +111,7 @@ class NMPC(Controller):
         guess = self.plan[who].reshape(len(who), -1)
         path = self._roll(start.T, guess.T).full().T.reshape(len(who), -1, dim)
         between = (self.margin + self.pair_margin) * task.units.length
-        world = world_of(task, obs, self._listener(obs), self._rows, between)
+        world = self._known.world(obs, self._listener(obs), between)
         near = closest(world, path, self._dt, _SIGHT * self._length, self.nearest)
         spare_goals(near, start, task.goal.numpy()[active], task.goal_radius, self.margin * task.units.length)
         things = near.rows[:, 1:, :, [*range(dim), *range(3, 3 + dim), *range(6, 6 + dim), 9]]

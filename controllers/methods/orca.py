@@ -20,7 +20,7 @@ from ..estimation.neighbours import Listener
 from ..routing.steering import norm
 from .closest import closest, spare_goals
 from .tracker import Tracker
-from .world import World, obstacle_rows, world_of
+from .world import KnownObstacles, World
 
 # The module for each dimension, and what to do where pyproject.toml's markers leave its package out.
 _BINDINGS = {
@@ -66,7 +66,7 @@ class ORCA(Tracker):
         if reason := dynamics_of(task.model).beyond_second_order:
             raise NotApplicable(f"orca needs controls that all set a velocity, or all an acceleration, but {reason}")
         super().reset(task)
-        self._listener, self._rows = Listener(task), obstacle_rows(task, self.margin * task.units.length)
+        self._listener, self._known = Listener(task), KnownObstacles(task, self.margin * task.units.length)
         # RVO2 works in float32 with fixed tolerances, so it gets all numbers in the scene's length and time units.
         self._speed_unit = task.units.length / task.units.time
         self._top = min(max(self.speed, 1) * task.units.speed, task.model.top_speed) / self._speed_unit
@@ -79,7 +79,7 @@ class ORCA(Tracker):
 
     def _avoid(self, obs: Observation, direction: np.ndarray, speed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         task, active, heard = self.task, obs.active.numpy(), self._listener(obs)
-        world = world_of(task, obs, heard, self._rows, self.pair_margin * task.units.length)
+        world = self._known.world(obs, heard, self.pair_margin * task.units.length)
         position, velocity = obs.position.numpy()[active], obs.velocity.numpy()[active] / self._speed_unit
         yields = heard.active[heard.links[active.ravel()]]
         agents = self._balls(world.others, position, velocity, yields)
@@ -119,7 +119,7 @@ class ORCA(Tracker):
         is a ball that touches it at its nearest point, as wide as its second longest side.
         """
         length, dim = self.task.units.length, world.dim
-        fastest = np.linalg.norm(self._rows[..., 6:9], axis=-1).max(1, initial=0.0)[world.layout] / self._speed_unit
+        fastest = np.linalg.norm(world.rows[..., 6:9], axis=-1).max(1, initial=0.0)[world.layout] / self._speed_unit
         sight = np.maximum(self._top * self._horizons[1], (fastest > 0) * (self._top + fastest) * self._horizons[0])
         near = closest(world.without_neighbours(), position[:, None], 0, sight.max() * length, _MOST)
         spare_goals(near, position, goal, self.task.goal_radius, self.margin * length)

@@ -22,7 +22,7 @@ from ...envs.geometry import box_distance, from_center, half_extents
 from ..sampling.costs import Cohesion, Cost, DiscreteCBF, Goal
 from ..sampling.path_integral import PathIntegral
 from ..sampling.problem import H_FAR, Problem, Settings
-from .world import World, gather, obstacle_rows, world_of
+from .world import KnownObstacles, World, gather
 
 _NUDGE = 0.05  # control scales, of the central differences; the rollouts are float32
 _STEP_SIZES = np.array([0.125, 0.25, 0.5, 1.0])  # of the line search, as shares of `repair_rate`
@@ -55,11 +55,11 @@ class ShieldMPPI(PathIntegral):
 
     def reset(self, task: Task) -> None:
         super().reset(task)
-        self._rows = obstacle_rows(task, self.margin * task.units.length)
+        self._known = KnownObstacles(task, self.margin * task.units.length)
 
     def act(self, obs: Observation) -> Tensor:
         margin = (self.margin + self.pair_margin) * self.task.units.length
-        self._world = world_of(self.task, obs, self._listener(obs), self._rows, margin)
+        self._world = self._known.world(obs, self._listener(obs), margin)
         return super().act(obs)
 
     def refine(self, settings: Settings, problem: Problem, plan: np.ndarray) -> np.ndarray:
@@ -73,7 +73,7 @@ class ShieldMPPI(PathIntegral):
             each = np.repeat(which, controls.shape[1])
             flat = controls.reshape(-1, *first.shape[1:]).astype(np.float32)
             layout = problem.layout[each]
-            paths = self.backend.follow(settings, problem.state[each], flat, layout) + self.guides.origin[layout]
+            paths = self.backend.follow(settings, problem.state[each], flat, layout) + self.guides.origins[layout, None]
             found = (np.ascontiguousarray(paths), settings.dt, self._alpha, settings.length_unit)
             return _violation(self._world, each, *found).reshape(len(which), -1)
 

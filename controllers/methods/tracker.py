@@ -12,6 +12,7 @@ from ...envs.models.dynamics import dynamics_of
 from ..base import Controller
 from ..routing.descent import downhill
 from ..routing.guides import Guides
+from ..routing.mapped_guides import guides_of
 from ..routing.steering import Steering, norm
 
 
@@ -35,7 +36,7 @@ class Tracker(Controller):
     def reset(self, task: Task) -> None:
         super().reset(task)
         dynamics_of(task.model).require_second_order("the tracker")
-        self._guides, self._follow = Guides(task, self.guide), Steering(task, self.gain, self.turn)
+        self._guides, self._follow = guides_of(task, self.guide), Steering(task, self.gain, self.turn)
 
     def act(self, obs: Observation) -> Tensor:
         task, units, active = self.task, self.task.units, obs.active.numpy()

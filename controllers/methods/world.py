@@ -25,9 +25,29 @@ class World(NamedTuple):
         return self._replace(others=self.others[:, :0].copy())
 
 
+class KnownObstacles:
+    """A task's walls and obstacles, with the body radius and `margin` metres in each reach."""
+
+    def __init__(self, task: Task, margin: float) -> None:
+        self._task, self._margin, self._layout = task, margin, task.layout
+        self._rows = obstacle_rows(task, margin)
+
+    def world(self, obs: Observation, heard: Reports, margin: float) -> World:
+        """The active agents' world, with `margin` metres between two agents."""
+        task, active, dim = self._task, obs.arrays.active.ravel(), self._task.model.dim
+        rows = obstacle_rows(task, self._margin) if task.lidar else self._rows
+        links = heard.links[active]
+        others = np.zeros((*links.shape, 10))
+        others[..., :dim], others[..., 6 : 6 + dim] = heard.position[links], heard.velocity[links]
+        others[links < 0] = 0.0
+        solid = (links >= 0) & heard.present[links] & task.separation
+        others[..., 9] = np.where(solid, 2 * task.model.radius + margin, -math.inf)
+        return World(rows, self._layout[active], others, float(obs.time), dim)
+
+
 def obstacle_rows(task: Task, margin: float) -> np.ndarray:
     """`World.rows`, with the body radius and `margin` metres in each reach. A wall is a very large box."""
-    rows, dim = task.rows, task.model.dim
+    rows, dim = task.rows[:, : task.counts.max()], task.model.dim
     if task.bounds.isfinite().all():
         low, high = task.bounds.numpy()
         half = 1e3 * (high - low)
@@ -38,18 +58,6 @@ def obstacle_rows(task: Task, margin: float) -> np.ndarray:
     center, half, velocity, radius = geometry.split(rows)
     reach = radius[..., None] + task.model.radius + margin
     return np.concatenate([in_space(center), in_space(half, math.inf), in_space(velocity), reach], -1)
-
-
-def world_of(task: Task, obs: Observation, heard: Reports, rows: np.ndarray, margin: float) -> World:
-    """The active agents' world, with `margin` metres between two agents."""
-    active, dim = obs.active.numpy(), task.model.dim
-    links = heard.links[active.ravel()]
-    others = np.zeros((*links.shape, 10))
-    others[..., :dim], others[..., 6 : 6 + dim] = heard.position[links], heard.velocity[links]
-    others[links < 0] = 0.0
-    solid = (links >= 0) & heard.present[links] & task.separation
-    others[..., 9] = np.where(solid, 2 * task.model.radius + margin, -math.inf)
-    return World(rows, active.nonzero()[0] % len(rows), others, float(obs.time), dim)
 
 
 @compiled(error_model="numpy")

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
-from ...envs import Observation, Task, keyed
+from ...envs import NotApplicable, Observation, Task, keyed
 from ..estimation.neighbours import Reports
 from .guides import Guides, preferred_clearance
 from .routes import Router
@@ -57,7 +57,12 @@ class GiveWay:
     def __init__(self, task: Task, guides: Guides, margin: float) -> None:
         self.task, self.guides, self.agents = task, guides, task.goal.shape[1]
         self.body, self.preferred = task.model.radius + margin * task.units.length / 2, preferred_clearance(task)
-        self.router, self.guided = Router(task, guides, self.body), guides.index >= 0
+        self.router, self.guided = Router(task, guides, self.body), guides.guided
+        if self.agents > 1 and not guides.on_one_grid:
+            raise NotApplicable(
+                "give_way needs a team's maps on one grid, and this scene is too large for that; set "
+                "controller.give_way=false, or add +filter=mapping with more `nodes`"
+            )
         self.memories: dict[int, _Memory] = defaultdict(_Memory)
         size = len(self.guided)
         #: bool [E·N], the agents that head for a lay-by and not for their goal

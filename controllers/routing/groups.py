@@ -4,6 +4,7 @@ These are rare events, handled one agent at a time on the host. An agent uses it
 tell it: their position, their route, and their schedule and progress. Points are triples, and times are in ticks.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,7 +52,13 @@ class Groups:
     """The schedules of a batch. `memory` is that of `plan_by_priority`, and messages are `kept` for so many ticks."""
 
     def __init__(
-        self, lattice: Lattice, settings: PlannerSettings, world: World, guides: Guides, memory: np.ndarray, kept: int
+        self,
+        lattice: Lattice,
+        settings: PlannerSettings,
+        world: Callable[[], World],
+        guides: Guides,
+        memory: np.ndarray,
+        kept: int,
     ) -> None:
         self._lattice, self._patience, self._scene = lattice, settings.patience, (lattice, settings, world, guides)
         self._waited, self._parking, self._kept = memory["waited"], memory["parking"], kept

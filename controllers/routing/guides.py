@@ -16,17 +16,18 @@ from .marching import Geodesics
 
 log = logging.getLogger("safeswarm")
 
-# By dimension: the usual number of nodes in a field, the most, and the largest cell in body radii short of that.
-_GRIDS = {2: (12_000, 1024**2, 2 / 3), 3: (24_000, 100**3, 1.0)}
+_LARGEST_GRID = {2: 1024**2, 3: 100**3}  # nodes, by dimension
 _MOST_NODES = 1.4e8  # kept for one layout's guides, at four bytes each
 _SLOW_NODES = 2e7  # a march over so many runs on all threads, and shows its progress
 
+#: Up to this many standing obstacles each have their own constraint. More are read as one: the nearest.
+LISTED = 8
 #: m from a map's origin, beyond which float32 holds a position too coarsely.
 FAR_ORIGIN = 1e3
 
 
 class FieldTable:
-    """Distance fields by number. They are shared with the cache, and never written to."""
+    """Distance fields by number. Their readers never write to them, and one that has changed is `replace`d."""
 
     def __init__(self, dim: int) -> None:
         self.dim = dim
@@ -42,15 +43,19 @@ class FieldTable:
         """Returns the field's number."""
         self._grids.append(grid)
         self.values.append(values)
-        self.replace(-1, values)
+        vars(self).pop("addresses", None)
+        self.replace(-1, values, grid)
         return len(self.values) - 1
 
-    def replace(self, index: int, values: np.ndarray) -> None:
-        """Other values on the same grid."""
-        self.values[index] = np.ascontiguousarray(values, np.float32)
+    def replace(self, index: int, values: np.ndarray, grid: Grid | None = None) -> None:
+        """Other values, on the same grid or on another of its shape."""
+        self.values[index] = values = np.ascontiguousarray(values, np.float32)
         self.revision += 1
-        for name in ("grids", "addresses"):
-            vars(self).pop(name, None)
+        if "addresses" in vars(self):
+            self.addresses[index] = values.ctypes.data
+        if grid:
+            self._grids[index] = grid
+            vars(self).pop("grids", None)
 
     def grid(self, index: int) -> Grid:
         """A field's grid."""
@@ -86,6 +91,9 @@ class Guides:
     node of each is kept, which blurs a guide but closes no gap.
     """
 
+    #: Whether the layouts stay as they are, and whether the agents of an episode all plan on one grid.
+    fixed = on_one_grid = True
+
     def __init__(self, task: Task, enabled: bool) -> None:
         size, agents, dim = task.goal.shape
         self._task, self._grids, self._own = task, dict[int, Grid](), dict[int, int]()
@@ -97,22 +105,24 @@ class Guides:
         #: float32 [A, D]
         self.goals = self._goals.reshape(-1, dim).astype(np.float32)
         #: [A], each agent's layout
-        self.layout = np.repeat(np.arange(size) % len(task.rows), agents)
+        self.layout = task.layout
+        #: [L, D], each layout's origin
+        self.origins = self.origin[np.unique(self.layout, return_index=True)[1] // agents, 0]
         self.fields = FieldTable(dim)
         self._strides = np.ones(len(task.rows), int)
-        found = [self._march_all(layout) if enabled else np.full(agents, -1) for layout in range(len(task.rows))]
+        found = np.stack([self._march_all(layout) for layout in range(len(task.rows))]) if enabled else -1
         #: [A], each agent's field, or -1 for the straight line
-        self.index = np.broadcast_to(np.stack(found), (size, agents)).flatten()
+        self.index = np.broadcast_to(found, (size, agents)).flatten()
+        #: bool [A], who has a field, or gets one as soon as it sees an obstacle
+        self.guided = self.index >= 0
         self._first = self.index.copy()
         goals = in_space(task.goal.numpy())
         self._in_space = goals.reshape(-1, 3), np.repeat(goals[:, 0], agents, 0)
         self._made_for = _what_matters(task)
 
-    @classmethod
-    def of(cls, task: Task, enabled: bool) -> "Guides":
-        """Those that a filter shares through the task, unless it has been changed since; or else new ones."""
-        shared = enabled and task.guides is not None and task.guides._made_for == _what_matters(task)
-        return task.guides if shared else cls(task, enabled)
+    def suit(self, task: Task) -> bool:
+        """Whether they are the guides of this task too."""
+        return self._made_for == _what_matters(task)
 
     @staticmethod
     def bytes_per_agent(task: Task, enabled: bool) -> float:
@@ -126,8 +136,15 @@ class Guides:
     def obstacles(self, layout: int) -> np.ndarray:
         """A layout's obstacle rows [O, 3D + 1], measured from its origin."""
         rows = self._task.rows[layout, : self._task.counts[layout]].copy()
-        rows[:, : self.origin.shape[-1]] -= self.origin[layout, 0]
+        rows[:, : self.origin.shape[-1]] -= self.origins[layout]
         return rows
+
+    def obstacle_field(self, layout: int) -> int:
+        """The number of a field of the squared distance to the standing obstacles, if they are too many to list."""
+        rows = self.obstacles(layout)
+        if (still := geometry.static(rows)).sum() <= LISTED:
+            return -1
+        return self.fields.add(self.grid(layout), fields.obstacle_distance(self.grid(layout), rows[still]) ** 2)
 
     def grid(self, layout: int) -> Grid:
         """A grid over a layout's standing obstacles, starts and goals."""
@@ -159,10 +176,12 @@ class Guides:
         """Give one agent a guide of its own, on its layout's grid."""
         layout = self.layout[agent]
         kept = guide[self.grid(layout).every(self._strides[layout])[1]]
+        grid = self.fields.grid(self._first[agent])
         if agent in self._own:
-            self.fields.replace(self._own[agent], kept)
+            self.fields.replace(self._own[agent], kept, None if self.fixed else grid)
         else:
-            self.index[agent] = self._own[agent] = self.fields.add(self.fields.grid(self._first[agent]), kept)
+            self._own[agent] = self.fields.add(grid, kept)
+        self.index[agent] = self._own[agent]
 
     def _march_all(self, layout: int) -> np.ndarray:
         """Each agent's field [N]."""
@@ -177,15 +196,15 @@ class Guides:
         """The fields of goals [G, D], from the cache if they are there."""
         task, grid = self._task, self.grid(layout)
         bounds, preferred = task.bounds.numpy() - self.origin[layout], preferred_clearance(task)
-        body = task.model.radius, (tube := task.tube - task._narrowed[layout])
+        body = task.model.radius, task.tube - task._narrowed[layout]
         key = grid, self.obstacles(layout).tobytes(), bounds.tobytes(), body, preferred, goals.tobytes()
+        return list(fields.remember((*key, stride), lambda: _march_each(self._geodesics(layout), goals, stride)))
 
-        def march() -> np.ndarray:
-            room = self.clearance(layout, task.model.radius)
-            room = np.where(room > tube, room, room - tube)  # a gap that a filter forbids is closed
-            return _march_each(Geodesics(grid, room, preferred), goals, stride)
-
-        return list(fields.remember((*key, stride), march))
+    def _geodesics(self, layout: int) -> Geodesics:
+        task = self._task
+        room, tube = self.clearance(layout, task.model.radius), task.tube - task._narrowed[layout]
+        room = np.where(room > tube, room, room - tube)  # a gap that a filter forbids is closed
+        return Geodesics(self.grid(layout), room, preferred_clearance(task))
 
 
 def _march_each(geodesics: Geodesics, goals: np.ndarray, stride: int) -> np.ndarray:
@@ -236,7 +255,4 @@ def _grid_for(task: Task, layout: int) -> Grid:
         low, high = low - room, high + room
     # Rounding gives a moved scene the very same grid.
     low, high = np.round(low - goals[0], 6), np.round(high - goals[0], 6)
-    usual, most, coarsest = _GRIDS[dim]
-    body = task.model.radius or 3 * length
-    cell = np.clip((np.prod(high - low) / usual) ** (1 / dim), body / 4, body * coarsest)
-    return Grid.covering(low, high, float(cell), most)
+    return Grid.covering(low, high, fields.cell_for(high - low, task.model.radius or 3 * length), _LARGEST_GRID[dim])

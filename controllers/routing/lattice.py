@@ -62,8 +62,10 @@ class World(NamedTuple):
     @classmethod
     def of(cls, task: Task, layout: np.ndarray) -> "World":
         """With each agent's `layout`."""
-        rows, back = task.rows.copy(), task._narrowed[: len(task.rows), None]
-        rows[..., -1] -= back
+        rows, back = task.rows, task._narrowed[: len(task.rows), None]
+        if back.any():
+            rows = rows.copy()
+            rows[..., -1] -= back
         return cls(rows, task.counts, task.bounds.numpy() + np.stack([-back, back], 1), layout)
 
 

@@ -1,6 +1,7 @@
 """Geodesic distances on a grid, by first-order fast marching."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -14,19 +15,20 @@ _WIDTH, _RING = 0.5, 4096  # a bucket's width as a share of the cheapest cell, a
 _UNSEEN, _FIXED = -1, -2  # in place of a node's bucket
 
 
-class Geodesics:
-    """The shortest ways over one grid of clearances [*shape], in metres.
+def slowness(clearance: Any, preferred: float) -> Any:
+    """What a metre counts for: more below the `preferred` clearance, and far more below half of it."""
+    tight, tighter = 1 - np.minimum(clearance / preferred, 1.0), 1 - np.minimum(clearance / (preferred / 2), 1.0)
+    return 1 + tight * tight + 100 * tighter * tighter * tighter
 
-    A metre counts for more where the clearance is below `preferred`, and far more below half of it, so that routes take
-    wide gaps.
-    """
+
+class Geodesics:
+    """The shortest ways over one grid of clearances [*shape], in metres. They take wide gaps, by their `slowness`."""
 
     def __init__(self, grid: Grid, clearance: np.ndarray, preferred: float) -> None:
         self.grid, free = grid, clearance > 0
-        tight, tighter = (1 - np.clip(clearance / width, 0, 1) for width in (preferred, preferred / 2))
-        slowness = np.where(free, 1 + tight * tight + 100 * tighter * tighter * tighter, BLOCKED)
+        per_metre = np.where(free, slowness(clearance, preferred), BLOCKED)
         # A border of nodes that cannot be entered spares the march all checks of its indices.
-        self._cost = np.pad(slowness * grid.cell, 1, constant_values=np.inf)
+        self._cost = np.pad(per_metre * grid.cell, 1, constant_values=np.inf)
         self._strides = tuple(stride // self._cost.itemsize for stride in self._cost.strides)
         self._nodes = np.arange(self._cost.size).reshape(self._cost.shape)[(slice(1, -1),) * free.ndim]
         self._read, self._depth = self._nodes, np.zeros(grid.shape, np.float32)
@@ -45,7 +47,10 @@ class Geodesics:
         level = straight - radius
         cells = _cells_from_zero(level)
         known, within = (cells < np.inf) | (level <= 0), level <= 0
-        time = _march(cost, self._wanted, self._strides, nodes[known], (cost[nodes] * cells)[known])
+        time, left = np.full(len(cost), np.inf), np.count_nonzero(self._wanted)
+        time[nodes[known]] = (cost[nodes] * cells)[known]
+        left -= np.count_nonzero(self._wanted[nodes[known]])
+        march(cost, time, self._strides, nodes[known], self._wanted, left, cost.min(), 0.0, 0.0)
         time[nodes[within]] = level[within]
         kept = self.grid.every(stride)[1] if stride > 1 else ()
         return (time[self._read[kept]] + radius + self._depth[kept]).astype(np.float32)
@@ -74,28 +79,40 @@ def _cells_from_zero(level: np.ndarray) -> np.ndarray:
 
 
 @compiled(error_model="numpy")
-def _march(cost: np.ndarray, wanted: np.ndarray, strides: tuple, seeds: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Solve |∇T| = cost a cell on flat arrays, from T = `start` at `seeds`, until all `wanted` nodes are known.
+def march(
+    cost: np.ndarray,
+    time: np.ndarray,
+    strides: tuple,
+    seeds: np.ndarray,
+    wanted: np.ndarray,
+    left: int,
+    cheapest: float,
+    start: float,
+    ahead: float,
+) -> float:
+    """Solve |∇T| = cost a cell on flat arrays, in `time`. That is finite where it is known, up to T = `start`, and
+    the front sets out from those `seeds`. It stops `ahead` of where `left` more `wanted` nodes are known, at the T that
+    it returns. The `cheapest` cell sets the width of a bucket.
 
     The front is kept in a ring of buckets of T, and not in a heap. A bucket's nodes are taken in the order in which
     they came, which follows the front through memory, and one that is lowered again is taken again. So the solution
     is the same.
     """
-    time, slot = np.full(len(cost), np.inf), np.full(len(cost), _UNSEEN, np.int16)
+    slot, reached = np.empty(len(cost), np.int16), np.full(len(cost), False)
+    for node in range(len(cost)):
+        slot[node] = _FIXED if time[node] < np.inf else _UNSEEN
     first, last = np.full(_RING, -1, np.int32), np.full(_RING, -1, np.int32)
     entries, used, free = np.empty((8 * len(cost) + 8, 2), np.int32), 0, -1  # each a node, and the entry after it
-    per_bucket, left, waiting, bucket, seeded = 1 / (_WIDTH * cost.min()), np.count_nonzero(wanted), 0, 0, 0
-    reached = np.full(len(cost), False)
-    for i, node in enumerate(seeds):
-        time[node], slot[node], left, reached[node] = start[i], _FIXED, left - wanted[node], True
+    per_bucket, waiting, seeded = 1 / (_WIDTH * cheapest), 0, 0
+    bucket, further = int(start * per_bucket), int(ahead * per_bucket)
     while True:
         here = bucket % _RING
         if seeded < len(seeds):
             node, seeded = seeds[seeded], seeded + 1
         elif first[here] < 0:
-            if not left or not waiting:
-                return time
-            bucket += 1
+            if not waiting or (left <= 0 and not further):
+                return (bucket + 1 + further) / per_bucket
+            bucket, further = bucket + 1, further - (left <= 0)
             continue
         else:
             entry, waiting = first[here], waiting - 1

@@ -25,7 +25,7 @@ class Router:
     def clearance(self, a: int) -> tuple[Grid, np.ndarray]:
         """The grid, and a body's clearance on it in metres."""
         layout = self._guides.layout[a]
-        if layout not in self._clearances:
+        if layout not in self._clearances or not self._guides.fixed:
             self._clearances[layout] = self._guides.clearance(layout, self._body)
         return self._guides.grid(layout), self._clearances[layout]
 

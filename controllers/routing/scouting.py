@@ -1,5 +1,7 @@
 """What one agent knows of the map around it, and the searches that it makes there. Points are triples."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .guides import Guides
@@ -18,11 +20,11 @@ _TRIES = {2: ((60, 1.0), (180, 0.3)), 3: ((16, 1.0), (25, 0.3))}
 class Scout:
     """That of one agent. It is the first of K `members`, which are at `starts` [K, 3] on `routes` [K, Q, 3]."""
 
-    def __init__(self, agent: int, lattice: Lattice, settings: PlannerSettings, world: World, guides: Guides) -> None:
+    def __init__(
+        self, agent: int, lattice: Lattice, settings: PlannerSettings, world: Callable[[], World], guides: Guides
+    ) -> None:
+        self._agent, self._world, self._guides = agent, world, guides
         self._lattice, self._settings, self._goals = lattice, settings, guides.cost_to_go().goal
-        self._obstacles, self._bounds = surroundings(world, agent)
-        grid = guides.grid(layout := world.layout[agent])
-        self._low, self._size = grid.origin + guides.origin[layout, 0], grid.cell * np.array(grid.shape)
         #: Where it has seen neighbours park, and the gaps that it has given up.
         self.parked, self.shunned = dict[int, np.ndarray](), list[np.ndarray]()
 
@@ -68,10 +70,12 @@ class Scout:
 
     def _roadmap(self, lattice: Lattice, around: np.ndarray, exact: np.ndarray) -> Roadmap:
         """On a lattice that is cut down to the map, and moved onto it."""
-        obstacles, middle, low, size = self._obstacles, around.copy(), self._low, self._size
+        (obstacles, bounds), middle = surroundings(self._world(), self._agent), around.copy()
+        grid = self._guides.grid(layout := self._guides.layout[self._agent])
+        low, size = grid.origin + self._guides.origins[layout], grid.cell * np.array(grid.shape)
         for position in self.parked.values():
             obstacles = with_ball(obstacles, tuple(position), lattice.parked)
         lattice = lattice._replace(reach=min(lattice.reach, int(size.max() / lattice.pitch / 2) + 1))
         half = np.minimum(lattice.reach * lattice.pitch, size / 2)
         middle[: lattice.dim] = middle[: lattice.dim].clip(low + half, low + size - half)
-        return Roadmap(lattice, middle, obstacles, self._bounds, exact, self.shunned)
+        return Roadmap(lattice, middle, obstacles, bounds, exact, self.shunned)

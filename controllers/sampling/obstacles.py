@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ...envs import Task, fields, geometry
+from ...envs import Task, geometry
 from ..routing.guides import Guides
 from .geometry import to_box
 from .problem import LISTED, ObstacleTable
@@ -13,24 +13,21 @@ def obstacle_table(task: Task, guides: Guides) -> ObstacleTable:
     """Each layout's obstacles, measured from its origin. The fields of those that are not listed join the guides'."""
     listed, standing, nearest = [], [], []
     for layout in range(len(task.rows)):
-        rows = guides.obstacles(layout)
+        rows, field = guides.obstacles(layout), guides.obstacle_field(layout)
         still = geometry.static(rows)
-        many = still.sum() > LISTED
-        listed.append(np.concatenate([rows[still & ~many], rows[~still]]))
-        standing.append(0 if many else still.sum())
-        grid = guides.grid(layout) if many else None
-        nearest.append(guides.fields.add(grid, fields.obstacle_distance(grid, rows[still]) ** 2) if grid else -1)
+        listed.append(np.concatenate([rows[still & (field < 0)], rows[~still]]))
+        standing.append(still.sum() * (field < 0))
+        nearest.append(field)
     table = np.zeros((len(listed), max(LISTED, *map(len, listed)), task.rows.shape[-1]))
     for padded, rows in zip(table, listed, strict=True):
         padded[: len(rows)] = rows
-    origin = guides.origin[: len(listed)]
     return ObstacleTable(
         rows=table.astype(np.float32),
         standing=np.array(standing, np.int64),
         listed=np.array([len(rows) for rows in listed], np.int64),
-        walls=np.nan_to_num(task.bounds.numpy() - origin, posinf=0, neginf=0).astype(np.float32),
+        walls=np.nan_to_num(task.bounds.numpy() - guides.origins[:, None], posinf=0, neginf=0).astype(np.float32),
         nearest=np.array(nearest, np.int64),
-        origin=origin[:, 0].astype(np.float32),
+        origin=guides.origins.astype(np.float32),
     )
 
 
@@ -39,7 +36,8 @@ def anchors(task: Task, guides: Guides, table: ObstacleTable, reach: float) -> n
 
     `reach` is the body radius and the margin, m.
     """
-    center, half, _, radius = (part[:, None, None, :LISTED] for part in geometry.split(table.rows.astype(float)))
-    points = np.stack(np.broadcast_arrays(task.goal.numpy() - guides.origin, -guides.origin), 2)[..., None, :]
+    center, half, _, radius = geometry.split(table.rows[guides.layout, None, :LISTED].astype(float))
+    points = np.stack(np.broadcast_arrays(task.goal.numpy() - guides.origin, -guides.origin), 2)
+    points = points.reshape(-1, 2, 1, task.model.dim)
     squared = to_box(*(torch.from_numpy(part).unbind(-1) for part in (points, center, half))).numpy()
-    return ((squared - (radius + reach) ** 2) / task.units.length**2).reshape(-1, 2, LISTED).astype(np.float32)
+    return ((squared - (radius + reach) ** 2) / task.units.length**2).astype(np.float32)

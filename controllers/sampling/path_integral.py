@@ -16,6 +16,7 @@ from ...envs import InputError, Model, Observation, Task
 from ..base import Controller
 from ..estimation.neighbours import Listener, Reports
 from ..routing.guides import Guides
+from ..routing.mapped_guides import guides_of
 from . import estimates
 from .backends import Placement
 from .costs import Cohesion, Cost, Goal
@@ -91,7 +92,7 @@ class PathIntegral(Controller):
             self.place(task.model, self.device, "auto")
         if not self._placed:  # a subclass's `place` has not called ours
             PathIntegral.place(self, task.model, self.device, "torch")
-        self.guides = Guides.of(task, self.guide)
+        self.guides = guides_of(task, self.guide)
         self.subsystems = Subsystems(task, self.guides, self.margin * task.units.length, self.offsets)
         self._listener, self._sent = Listener(task), dict[int, tuple[np.ndarray, np.ndarray, float]]()
         self._make_backend(0)

@@ -10,8 +10,8 @@ The fields are NumPy arrays for the fused back end and tensors for the torch one
 
 from typing import Any, NamedTuple
 
-#: Up to this many standing obstacles each have their own constraint. More are read as one: the nearest.
-LISTED = 8
+from ..routing.guides import LISTED as LISTED
+
 #: Walls, other agents, moving obstacles and the nearest of many count for nothing beyond this h in
 #: the built-in costs.
 H_FAR = 100.0

@@ -51,7 +51,7 @@ class RefinedPathIntegral(PathIntegral):
         self._dynamics = dynamics_of(task.model)
         self._inertia = 0.6 * (self._dynamics.order == 2)  # what cannot stop at once needs room
         self._scale, self._strides = np.array(task.control_scale), np.sqrt(_PRIMES[: len(self._limits)]).tolist()
-        guided = self.give_way and (self.guides.index >= 0).any()
+        guided = self.give_way and self.guides.guided.any()
         self._giving_way = GiveWay(task, self.guides, self.margin) if guided else None
 
     def act(self, obs: Observation) -> Tensor:

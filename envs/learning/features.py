@@ -19,16 +19,20 @@ def heard_neighbours(obs: Observation) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 @dataclass(frozen=True)
 class Features(Checked):
-    """An agent's own state, the walls, and its nearest `neighbours` and `obstacles`; it sees `sensing` metres far."""
+    """An agent's own state, the walls, and its nearest `neighbours` and `obstacles`; it sees `sensing` metres far.
+
+    With the `rays` of a lidar, the obstacles' slots are empty, and the scan follows them.
+    """
 
     neighbours: Index
     obstacles: Index
     sensing: Positive
+    rays: Index = 0
 
     def size(self, model: Model) -> int:
         """F, the length of the vector."""
-        dim = model.dim
-        return model.state_size + 2 * dim + self.neighbours * (1 + 2 * dim) + self.obstacles * (2 + 3 * dim)
+        slots = self.neighbours * (1 + 2 * model.dim) + self.obstacles * (2 + 3 * model.dim)
+        return model.state_size + 2 * model.dim + slots + self.rays
 
     def __call__(self, task: Task, obs: Observation) -> np.ndarray:
         """float64 [E, N, F]."""
@@ -40,9 +44,12 @@ class Features(Checked):
             np.minimum(position - lower, self.sensing),
             np.minimum(upper - position, self.sensing),
             _neighbour_slots(position, *heard_neighbours(obs), self.neighbours),
-            _obstacle_slots(position, task.rows, task.counts, float(obs.time), float(self.sensing), self.obstacles),
         )
-        return np.concatenate(parts, -1)
+        if self.rays and obs.scan is not None:
+            empty = np.zeros((*position.shape[:2], self.obstacles * (2 + 3 * task.model.dim)))
+            return np.concatenate([*parts, empty, obs.scan.numpy()], -1)
+        world = task.rows, task.counts, task.layout.reshape(position.shape[:2]), float(obs.time)
+        return np.concatenate([*parts, _obstacle_slots(position, *world, float(self.sensing), self.obstacles)], -1)
 
 
 @compiled
@@ -66,23 +73,28 @@ def _neighbour_slots(
 
 @compiled
 def _obstacle_slots(
-    position: np.ndarray, obstacles: np.ndarray, counts: np.ndarray, time: float, sensing: float, count: int
+    position: np.ndarray,
+    obstacles: np.ndarray,
+    counts: np.ndarray,
+    layouts: np.ndarray,
+    time: float,
+    sensing: float,
+    count: int,
 ) -> np.ndarray:
-    """[E, N, count (2 + 3D)], from positions [E, N, D] and a task's rows [L, O, 3D + 1] and counts [L]."""
+    """[E, N, count (2 + 3D)], from positions [E, N, D] and a task's rows, counts and layouts [E, N]."""
     episodes, agents, dim = position.shape
     slots = np.zeros((episodes, agents, count * (2 + 3 * dim)))
-    for e in range(episodes):
-        layout = obstacles[e % len(counts), : counts[e % len(counts)]]
+    for e, i in np.ndindex(episodes, agents):
+        layout = obstacles[layouts[e, i], : counts[layouts[e, i]]]
         rows, distance = layout.copy(), np.empty(len(layout))
-        for i in range(agents):
-            for o, row in enumerate(layout):
-                squared = 0.0
-                for a in range(dim):
-                    rows[o, a] = row[a] + time * row[2 * dim + a] - position[e, i, a]
-                    squared += max(abs(rows[o, a]) - row[dim + a], 0.0) ** 2
-                gap = np.sqrt(squared) - row[-1]
-                distance[o] = gap if gap <= sensing else np.inf
-            _fill_nearest(slots[e, i], rows, distance)
+        for o, row in enumerate(layout):
+            squared = 0.0
+            for a in range(dim):
+                rows[o, a] = row[a] + time * row[2 * dim + a] - position[e, i, a]
+                squared += max(abs(rows[o, a]) - row[dim + a], 0.0) ** 2
+            gap = np.sqrt(squared) - row[-1]
+            distance[o] = gap if gap <= sensing else np.inf
+        _fill_nearest(slots[e, i], rows, distance)
     return slots
 
 

@@ -35,6 +35,7 @@ class Model(Checked, ABC):
     control_limit: Positive | tuple[Positive, ...] | None = None  # |u| for each channel
     speed_limit: Positive | None = None  # m/s
 
+    _has_heading: ClassVar[bool] = False  # as its last state, with which a lidar turns
     _own_rate: ClassVar[Any]  # the last `rate` written out, from which a class may take its drift and control matrix
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -17,6 +17,7 @@ class UAV(Model):
     dim = 2
     state_size = 4
     control_size = 2
+    _has_heading = True
 
     def drift(self, x: Tensor) -> Tensor:
         return self._own_rate(x, torch.zeros_like(x[..., :2]))

@@ -18,6 +18,7 @@ class Unicycle(Model):
     dim = 2
     state_size = 3
     control_size = 2
+    _has_heading = True
 
     def drift(self, x: Tensor) -> Tensor:
         return torch.zeros_like(x)

@@ -17,6 +17,7 @@ from ...core.checked import Index, NonNegative, Number, Positive, Record, chosen
 from ...core.errors import InputError
 from .. import geometry
 from ..conditions import Gust, Radio
+from ..lidar import MAX_READINGS, Lidar
 from ..models import MODELS, UAV, Model
 from ..plants import ModelPlant, Plant, make_plant
 from . import unsupported
@@ -105,6 +106,7 @@ class Scene(Record):
     gust: Gust = Gust()
     wind: Point | None = None  # m/s, added to every agent's velocity; controllers are not told
     observation_noise: NonNegative = 0.0  # standard deviation of each observed position coordinate
+    lidar: Lidar = Lidar()  # with a range, controllers are told no obstacles, and get scans
     length_unit: Positive | None = None  # None: see `units`
     speed_unit: Positive | None = None
     notes: tuple[str, ...] = ()  # approximations that an importer made
@@ -125,6 +127,7 @@ class Scene(Record):
         self.plant.check(self.model)
         self._check_sizes()
         self._check_links()
+        self._check_lidar()
         self._check_free_space()
         self._check_speeds()
 
@@ -222,6 +225,16 @@ class Scene(Record):
                 raise InputError(f"{key}: {list(pair)} names a missing agent; agents are 0 to {len(self.agents) - 1}")
             if pair[0] == pair[1]:
                 raise InputError(f"{key}: {list(pair)} links an agent to itself")
+
+    def _check_lidar(self) -> None:
+        reach, rays, radius = self.lidar.range, self.lidar.rays, self.model.radius
+        if reach and reach <= radius:
+            raise InputError(f"lidar.range: {reach:g} m from the centre ends inside the body, of radius {radius:g} m")
+        if reach and rays * len(self.agents) > MAX_READINGS:
+            raise InputError(
+                f"lidar.rays: {rays:,} for each of {len(self.agents):,} agents are more than the limit of "
+                f"{MAX_READINGS:,} readings in a step"
+            )
 
     def _check_free_space(self) -> None:
         if not (misfits := list(self._misfits())):

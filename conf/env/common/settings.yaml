@@ -27,5 +27,10 @@ gust:
   speed: null
   time: null
 observation_noise: null
+lidar:
+  range: null
+  rays: null
+  fov: null
+  noise: null
 length_unit: null
 speed_unit: null

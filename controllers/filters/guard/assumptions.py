@@ -33,12 +33,15 @@ class Coverage(NamedTuple):
     reason: str  # why some episode is not covered, or ""
 
     @classmethod
-    def of(cls, task: Task, backup: Stop) -> "Coverage":
-        """Of the A = E·N agents of a task."""
+    def of(cls, task: Task, backup: Stop, unseen: str = "") -> "Coverage":
+        """Of the A = E·N agents of a task. `unseen` says why its lidar proves nothing."""
         outside = _outside_the_theorem(task)
         within = ~(task.movers_in | bool(outside)).repeat(task.goal.shape[1])
-        agents, trusting = within & (not backup.unproved), within & (backup.measured or not backup.unproved)
-        reasons = filter(None, [backup.unproved, outside, "obstacles move" * task.movers])
+        agents, trusting = (
+            within & (not backup.unproved and not unseen),
+            within & (backup.measured or not backup.unproved),
+        )
+        reasons = filter(None, [backup.unproved, unseen, outside, "obstacles move" * task.movers])
         return cls(agents, trusting, backup.window.settling, "; ".join(reasons))
 
     def at(self, step: int, who: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Whether a new tube fits: the room that rules 1 to 4 of docs/guard.md leave it. Only a negative room is exact."""
+"""Whether a new tube fits: the room that rules 1 to 5 of docs/guard.md leave it. Only a negative room is exact."""
 
 import math
 from typing import NamedTuple
@@ -11,10 +11,12 @@ from ....envs import Task
 from ....envs.geometry import distance_and_normal, signed_distance, velocity_of
 from .cells import Cells
 from .references import Planner, Start
+from .sight import Sight, room_in_sight
 
 _LOOK = 1.6  # time units for which a backup must miss a moving obstacle; longer makes vehicles stop in its way
 _GUESS = 0.2  # what an overlap with a guessed tube weighs, against one with an obstacle
 _BALLS = 20_000  # that are tried at once, so that they stay in the cache
+_ALL_KNOWN = np.zeros((0, 0, 0))
 
 
 class Situation(NamedTuple):
@@ -22,20 +24,24 @@ class Situation(NamedTuple):
 
     start: Start
     cells: Cells
-    layout: np.ndarray  # int [B], whose obstacles they fly among
+    who: np.ndarray  # int [B], which of the E·N agents they are
     time: float  # s
 
     def of(self, some: np.ndarray) -> "Situation":
         """That of some of them, by index."""
-        return Situation(self.start.of(some), self.cells.of(some), self.layout.take(some, 0), self.time)
+        return Situation(self.start.of(some), self.cells.of(some), self.who.take(some, 0), self.time)
 
 
 class Fit:
     """Judges the backups that follow trial controls. With `guessing`, the neighbours' tubes are out of date."""
 
-    def __init__(self, task: Task, planner: Planner, guessing: bool) -> None:
+    def __init__(self, task: Task, planner: Planner, guessing: bool, sight: Sight | None = None) -> None:
         self._planner, look = planner, math.ceil(_LOOK * task.units.time / task.dt - 1e-9)
-        self._world = task.rows, task.counts, task.bounds.numpy(), float(task.model.radius), task.dt, look, guessing
+        self._sight, self._radius = sight, float(task.model.radius)
+        # With a lidar it trusts only the scans, and no map that a filter outside has made of them.
+        self._layout = np.zeros(task.keys.size, int) if sight else task.layout
+        obstacles = (task.rows[:1, :0].copy(), np.zeros(1, int)) if sight else (task.rows, task.counts)
+        self._world = *obstacles, task.bounds.numpy(), self._radius, task.dt, look, guessing
 
     def __call__(self, situation: Situation, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For controls [B, C, P]: the metres [B, C] by which each fails to fit, as a negative number, or else 0; and
@@ -45,11 +51,13 @@ class Fit:
             parts = np.array_split(np.arange(len(controls)), -(-len(controls) // size))
             room, score = zip(*(self(situation.of(some), controls[some]) for some in parts), strict=True)
             return np.concatenate(room), np.concatenate(score)
-        start, cells, layout, time = situation
+        start, cells, who, time = situation
         room, score = np.empty(controls.shape[:2]), np.empty(controls.shape[:2])
         _, tubes, excess = self._planner.fly(start, controls)
         cell = cells.beyond_tubes, cells.bisectors, cells.position, cells.reach
-        _judge(tubes, excess, *cell, layout, time, *self._world, room, score)
+        sight = self._sight
+        seen = room_in_sight(sight.optics, sight.scans, who, tubes, self._radius) if sight else _ALL_KNOWN
+        _judge(tubes, excess, seen, *cell, self._layout.take(who), time, *self._world, room, score)
         return room, score
 
 
@@ -65,6 +73,7 @@ def keeps_from_unheard(tubes: np.ndarray, cells: Cells) -> np.ndarray:
 def _judge(
     tubes: np.ndarray,
     excess: np.ndarray,
+    seen: np.ndarray,
     beyond_tubes: np.ndarray,
     bisectors: np.ndarray,
     position: np.ndarray,
@@ -81,7 +90,7 @@ def _judge(
     least: np.ndarray,
     score: np.ndarray,
 ) -> None:
-    """Write what `Fit` returns, for the `References`' tubes and excess."""
+    """Write what `Fit` returns, for the `References`' tubes and excess, and for their room in what was `seen`."""
     trials, ages, dim = tubes.shape[1], tubes.shape[2], position.shape[1]
     among_agents, among_obstacles = np.empty(ages), np.empty((trials, ages))
     for b in range(len(tubes)):
@@ -93,6 +102,7 @@ def _judge(
             worst, total = 0.0, 0.0
             for k in range(ages):
                 agents, fixed = 0.0 if among_agents[k] >= 0 else among_agents[k], among_obstacles[c, k]
+                fixed = min(fixed, seen[b, c, k]) if len(seen) else fixed
                 # In a sum, no overlap with a guess can hide one with a wall.
                 room = fixed + _GUESS * agents if guessing else min(agents, fixed)
                 worst, total = min(worst, room), total + room

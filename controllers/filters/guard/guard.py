@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import math
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from .interference import Interference
 from .observer import Observer
 from .references import Planner, Start
 from .search import Search
+from .sight import Sight
 from .stopping import backup_of, require_backup
 from .tally import Standstill, Tally, Verdict
 from .ways import Ways
@@ -53,6 +54,7 @@ class Guard(Filter):
     padding: Share = 0.25  # of the tube at rest, added to the body that the controller sees
     lag: NonNegative = 0.1  # s by which a plant that is not the model is taken to trail its controls
     movers: bool = True  # with false it stands aside near a moving obstacle, where to stop is not safe
+    smallest: Positive | None = None  # m, with a lidar: no obstacle is thinner. None suits the body and the rays.
 
     communicates: ClassVar[bool] = True  # each agent sends its tube, and whom it hears
     #: Why the theorem does not cover some episode of this task, or "". It is for people, and decides nothing.
@@ -81,7 +83,8 @@ class Guard(Filter):
     def reset(self, task: Task) -> None:
         model, agents, given = task.model, task.keys.size, uncertainty(task, self.risk, self.lag)
         self._planner = planner = Planner(task, backup_of(model, given), given)
-        self._coverage = Coverage.of(task, planner.backup)
+        self._sight = sight = Sight(task, planner, self.smallest, self.risk) if task.lidar else None
+        self._coverage = Coverage.of(task, planner.backup, sight.unproved if sight else "")
         if self._coverage.reason not in ("", self.uncovered):
             log.warning("the guard does its best, but has no proof here: %s", self._coverage.reason)
         self.uncovered = self._coverage.reason
@@ -89,7 +92,7 @@ class Guard(Filter):
         closed = self._check_ways(task)
 
         self._partition = Partition(task, planner.position_error)
-        self._search = Search(task, planner, Fit(task, planner, self._partition.guessing))
+        self._search = Search(task, planner, Fit(task, planner, self._partition.guessing, sight))
         self._held = Commitments(planner, agents, model.state_size, model.dim)
         self._history = History(agents, model.control_size, given.delay)
         self._observer = Observer(task, planner.backup.window, self._coverage.agents)
@@ -115,10 +118,17 @@ class Guard(Filter):
         model = dataclasses.replace(model, radius=model.radius + self.padding * tube)
         if not task.flies_model and model.control_limit:
             model = dataclasses.replace(model, control_limit=tuple(_GENTLE * u for u in model.limits))
-        own = {"rows": task.rows.copy(), "counts": task.counts.copy(), "bounds": task.bounds.clone()}
-        own["_lead"] = self._planner.backup.lead
-        own["_narrowed"] = tube * (1 - self._shares[:: task.keys.shape[1]])
-        return task.replace(model=model, tube=(1 - self.padding) * tube, delay=self._history.delay * task.dt, **own)
+        own: dict[str, Any] = {
+            "bounds": task.bounds.clone(),
+            "_lead": self._planner.backup.lead,
+            "tube": (1 - self.padding) * tube,
+        }
+        if self._sight:
+            own["tube"] += self._sight.margin
+        else:
+            own |= {"rows": task.rows.copy(), "counts": task.counts.copy()}
+            own["_narrowed"] = tube * (1 - self._shares[:: task.keys.shape[1]])
+        return task.replace(model=model, delay=self._history.delay * task.dt, **own)
 
     def observation_for_nominal(self, obs: Observation) -> Observation:
         """A copy, as a controller may write into what it is shown."""
@@ -162,6 +172,8 @@ class Guard(Filter):
     ) -> tuple[np.ndarray, Verdict]:
         """The rule: commit to a new backup if one fits, and otherwise hold the old one. Returns controls [B, P]."""
         left_tube = self._observe(obs, who)
+        if self._sight:
+            self._sight.look(obs, who, self._history.state)
         situation = self._situation(obs, who)
         nominal, nonfinite = self._nominal(asked, situation.start)
         may_hold = self._held.may_hold(who, self._patience)
@@ -194,8 +206,7 @@ class Guard(Filter):
 
     def _situation(self, obs: Observation, who: np.ndarray) -> Situation:
         cells = self._partition.cells(obs, who, self._held)
-        layout = who // self.task.keys.shape[1] % len(self.task.rows)
-        return Situation(self._start(obs, who), cells, layout, obs.step * self.task.dt)
+        return Situation(self._start(obs, who), cells, who, obs.step * self.task.dt)
 
     def _start(self, obs: Observation, who: np.ndarray) -> Start:
         wind = self._observer.wind.take(who, 0)
@@ -219,7 +230,7 @@ class Guard(Filter):
         if self.movers or not task.movers:
             return True
         near = _NEAR * task.units.speed * task.units.time
-        return _to_movers(task.rows, situation.layout, situation.cells.position, situation.time) >= near
+        return _to_movers(task.rows, task.layout[situation.who], situation.cells.position, situation.time) >= near
 
     def _hold(self, who: np.ndarray, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """The controls [B, P] of the backups that they hold, and bool [B]: whether an assumption fails."""

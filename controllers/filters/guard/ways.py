@@ -22,6 +22,8 @@ class Ways(NamedTuple):
     @classmethod
     def of(cls, task: Task, tube: float) -> "Ways":
         """For a tube of this radius, m."""
+        if task.lidar:  # then no gap is known
+            return cls(np.full(task.keys.size, _EASY), np.zeros(task.keys.size, bool))
         guides = Guides(task, enabled=False)
         room, error = np.full((len(task.rows), task.keys.shape[1]), _EASY), np.zeros((len(task.rows), 1))
         for layout in range(len(task.rows)):

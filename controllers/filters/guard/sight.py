@@ -1,0 +1,212 @@
+"""The space that each agent has seen to be free, in which its tube must lie: rule 5 of docs/guard.md."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ....core.compiling import compiled
+from ....core.vectors import distance, dot, inlined, minus, point, store
+from ....envs import Observation, Task
+from ....envs.lidar import turned
+from .references import Planner
+
+_KEPT = 8  # scans, where there is a blind sector
+_COARSEST = 0.6  # the κ beyond which a proof leaves no room to fly
+_GUESSED = 0.2  # the κ that is then used
+_LOOK = 3.5  # body radii to which the rays must find the smallest obstacle
+
+
+class Optics(NamedTuple):
+    """What one scan proves. Lengths are metres."""
+
+    directions: np.ndarray  # [R, 3]
+    range: float
+    blur: float  # κ: a point of an obstacle at distance d is within κ·d of the shadow behind some ray's hit
+    horizon: float  # the distance up to which that holds
+    half_view: tuple[float, float]  # the cosine and sine of the angle from the heading within which it does
+    misread: float  # a bound on the noise of a reading
+    misplaced: float  # a bound on the error of the position from which it was taken
+
+
+class Scans(NamedTuple):
+    """The K that each of A agents keeps. The first is the latest, and the second the last one that was put by."""
+
+    readings: np.ndarray  # [A, K, R], m
+    poses: np.ndarray  # [A, K, 6]: the position, the heading's cosine and sine, and the radius known to be free there
+    kept: np.ndarray  # int [A], how many
+
+
+class Sight:
+    """That of the A = E·N agents of a task with a lidar, among obstacles no thinner than `smallest` metres."""
+
+    def __init__(self, task: Task, planner: Planner, smallest: float | None, risk: float) -> None:
+        assert task.lidar
+        lidar, root, body = task.lidar, math.sqrt(task.model.dim), task.model.radius or 3 * task.units.length
+        self._lidar, sine = lidar, math.sin(min(lidar.fan.spacing, math.pi / 2))
+        #: Why the rays prove nothing, or "".
+        self.unproved = ""
+        if sine > _COARSEST / (root + 1 + root * _COARSEST):
+            self.unproved = f"the lidar's {lidar.rays} rays are too far apart to prove any space free"
+            sine = _GUESSED / (root + 1 + root * _GUESSED)
+        shrink = 1 - root * sine
+        #: m, the least thickness of an obstacle
+        self.smallest = smallest or max(body / 2, 2 * _LOOK * body * sine / shrink)
+        misread = -lidar.noise * float(ndtri(risk / (task.steps * lidar.rays)))
+        horizon = min(lidar.range - misread, self.smallest / 2 / sine) * shrink
+        view = math.pi if lidar.fov == math.tau else max(lidar.fan.half_view - math.asin(root * sine / shrink), 1e-3)
+        blur, misplaced = (root + 1) * sine / shrink, float(planner.backup.misplaced)
+        angle = (math.cos(view), math.sin(view))
+        self.optics = Optics(lidar.fan.directions, lidar.range, blur, horizon, angle, misread, misplaced)
+
+        resting = task.model.radius + planner.tube
+        #: m that an agent at rest keeps from what it sees, beyond its tube. The nearest of many readings is too short.
+        self.margin = blur * resting + (1 + blur) * misplaced + misread + 2 * lidar.noise
+        #: m around the first position that are taken to be free, if there is a blind sector
+        self.clear = 0.0
+        if view < math.pi:
+            self.clear = (resting + planner.backup.lead + 2 * misplaced + body / 6) / math.sin(min(view, math.pi / 2))
+        self._stride, self._first_step = max(resting, body / 3) / 2, planner.backup.window.settling
+        size, kept = task.keys.size, _KEPT if self.clear else 1
+        self.scans = Scans(np.zeros((size, kept, lidar.rays)), np.zeros((size, kept, 6)), np.zeros(size, np.int64))
+
+    def look(self, obs: Observation, who: np.ndarray, state: np.ndarray) -> None:
+        """Take in the scans of the agents `who` [B], from all states [A, M] as they are estimated."""
+        assert obs.scan is not None
+        if obs.step <= self._first_step:  # until the observer has settled, no scan can be placed
+            self.scans.kept.fill(0)
+        readings, dim = obs.scan.numpy().reshape(len(state), -1), self._lidar.fan.dim
+        _look(self.optics, self.scans, who, state, dim, self._lidar._facing(state), readings, self.clear, self._stride)
+
+
+@compiled(error_model="numpy")
+def _look(
+    optics: Optics,
+    scans: Scans,
+    who: np.ndarray,
+    state: np.ndarray,
+    dim: int,
+    facing: np.ndarray,
+    readings: np.ndarray,
+    clear: float,
+    stride: float,
+) -> None:
+    """A scan is put by when the agent has moved a `stride`, or turned by half a radian, since the last one that was."""
+    hits = np.empty((4, readings.shape[1]))
+    for a in who:
+        here, poses, stored, kept = point(state, a, dim), scans.poses[a], scans.readings[a], scans.kept[a]
+        free = 0.0 if kept else clear
+        for s in range(kept):
+            count = _shadows(optics, stored[s], optics.horizon, hits)
+            free = max(free, _free_radius(optics, poses, s, hits, count, optics.horizon, here))
+        store(poses[0], here)
+        poses[0, 3], poses[0, 4], poses[0, 5], scans.kept[a] = facing[a, 0], facing[a, 1], free, max(kept, 1)
+        for k in range(readings.shape[1]):
+            stored[0, k] = readings[a, k]
+        if len(poses) > 1 and (kept < 2 or _differs(poses, stride)):
+            scans.kept[a] = min(scans.kept[a] + 1, len(poses))
+            for table in (poses, stored):
+                for s in range(scans.kept[a] - 1, 0, -1):
+                    for k in range(table.shape[1]):
+                        table[s, k] = table[s - 1, k]
+
+
+@inlined
+def _differs(poses: np.ndarray, stride: float) -> bool:
+    turn = poses[0, 3] * poses[1, 3] + poses[0, 4] * poses[1, 4]
+    return distance(point(poses, 0, 3), point(poses, 1, 3)) > stride or turn < math.cos(0.5)
+
+
+@compiled(error_model="numpy")
+def room_in_sight(optics: Optics, scans: Scans, who: np.ndarray, tubes: np.ndarray, radius: float) -> np.ndarray:
+    """The metres [B, C, H] by which bodies in tubes [B, C, H, D + 1] leave the free space, as a negative number, or 0.
+
+    Two free balls of radius F, whose centres are L apart, hold all within √(F² − L²/4) of the segment between them.
+    """
+    (trials, ages), dim = tubes.shape[1:3], tubes.shape[3] - 1
+    room, needed, hits = np.empty(tubes.shape[:3]), np.empty((trials, ages)), np.empty((4, scans.readings.shape[2]))
+    for b, a in enumerate(who):
+        extent = 0.0
+        for c in range(trials):
+            tube = tubes[b, c]
+            for k in range(ages):
+                centre, after = point(tube, k, dim), min(k + 1, ages - 1)
+                link = max(distance(centre, point(tube, max(k - 1, 0), dim)), distance(centre, point(tube, after, dim)))
+                needed[c, k], room[b, c, k] = math.sqrt((radius + tube[after, dim]) ** 2 + link * link / 4), -math.inf
+                extent = max(extent, distance(centre, point(scans.poses[a], 0, 3)) + needed[c, k])
+        for s in range(scans.kept[a]):
+            sight = extent + distance(point(scans.poses[a], s, 3), point(scans.poses[a], 0, 3))
+            sight = min(1.25 * sight + optics.misplaced, optics.horizon)
+            count = _shadows(optics, scans.readings[a, s], sight, hits)
+            if _raise_room(optics, scans.poses[a], s, hits, count, sight, tubes[b], needed, room[b]):
+                break
+    return room
+
+
+@inlined
+def _raise_room(
+    optics: Optics,
+    poses: np.ndarray,
+    s: int,
+    hits: np.ndarray,
+    count: int,
+    sight: float,
+    tubes: np.ndarray,
+    needed: np.ndarray,
+    room: np.ndarray,
+) -> bool:
+    """Raise one agent's `room` [C, H] to what scan s proves of the radii `needed` [C, H]. Returns whether all fit.
+
+    A ball that lies in the last one that was measured needs no measuring.
+    """
+    dim, all_fit = tubes.shape[2] - 1, True
+    for c in range(len(tubes)):
+        measured, free = (math.inf, 0.0, 0.0), -math.inf
+        for k in range(tubes.shape[1]):
+            if room[c, k] < 0:
+                centre = point(tubes[c], k, dim)
+                moved = distance(centre, measured)
+                if moved and not free - moved >= needed[c, k]:
+                    measured, free, moved = centre, _free_radius(optics, poses, s, hits, count, sight, centre), 0.0
+                room[c, k] = max(room[c, k], min(free - moved - needed[c, k], 0.0))
+                all_fit &= room[c, k] == 0
+    return all_fit
+
+
+@inlined
+def _shadows(optics: Optics, readings: np.ndarray, sight: float, hits: np.ndarray) -> int:
+    """Write to `hits` [4, R] the rays whose shadows matter within `sight` metres, and where those begin; how many."""
+    count, furthest = 0, min(sight * (1 + optics.blur) + optics.misread, optics.range)
+    for k, reading in enumerate(readings):
+        if not reading >= furthest:
+            hits[0, count], hits[1, count], hits[2, count] = point(optics.directions, k, 3)
+            hits[3, count], count = reading - optics.misread if reading > optics.misread else 0.0, count + 1
+    return count
+
+
+@compiled(error_model="numpy", fastmath={"reassoc", "nsz", "nnan", "contract"})
+def _to_shadows(hits: np.ndarray, count: int, offset: Any) -> float:
+    """The distance from a point to the nearest of the half-lines behind the hits."""
+    gain = -1e60  # the most by which the squared distance is less than that to the sensor
+    for k in range(count):
+        along = hits[0, k] * offset[0] + hits[1, k] * offset[1] + hits[2, k] * offset[2]
+        foot = max(along, hits[3, k])
+        gain = max(gain, foot * (2 * along - foot))
+    return math.sqrt(max(dot(offset, offset) - gain, 0.0))
+
+
+@inlined
+def _free_radius(
+    optics: Optics, poses: np.ndarray, s: int, hits: np.ndarray, count: int, sight: float, p: Any
+) -> float:
+    """A radius around a point that scan s proves free, by what it shows within `sight` metres."""
+    offset, known = turned(minus(p, point(poses, s, 3), 1.0), poses[s, 3], -poses[s, 4]), poses[s, 5]
+    away, (cos, sin) = math.sqrt(dot(offset, offset)), optics.half_view
+    free = min((_to_shadows(hits, count, offset) - optics.blur * away) / (1 + optics.blur), sight - away)
+    if cos > -1:  # the blind sector is a shadow too, which begins where nothing was known before
+        begins, along = max(known - optics.misplaced, 0.0), offset[0] * cos + math.hypot(offset[1], offset[2]) * sin
+        foot = max(along, begins)
+        in_view = offset[0] > away * cos
+        free = min(free, math.sqrt(max(away * away - foot * (2 * along - foot), 0.0)) if in_view else begins - away)
+    return max(free - optics.misplaced, known - away)
