@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     first_exit: bool
     count_density: bool
     walled: bool
+    uncharged: int = 0  # the first rollout steps, which are flown but add no running cost
 
 
 class ObstacleTable(NamedTuple):

@@ -194,7 +194,8 @@ class TorchBackend:
                 flying &= to_goal > settings.goal_radius**2
             if k > 0 if settings.swept else k < settings.horizon:
                 rate = sum((_charged(term, term.running(step), total) for term in self.costs), problem.weights[:, 3:])
-                total += torch.where(flying, rate, 0.0).mul_(settings.dt / settings.time_unit)
+                if k >= settings.uncharged + settings.swept:
+                    total += torch.where(flying, rate, 0.0).mul_(settings.dt / settings.time_unit)
             if settings.first_exit and segment:
                 flying &= segment.sweep(to_goal_was, to_goal) > settings.goal_radius**2
         ended = sum((_charged(term, term.terminal(step), total) for term in self.costs), total)

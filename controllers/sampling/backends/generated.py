@@ -246,7 +246,7 @@ class StepCost:
             values = costs.running(f, first, *self._arguments(k, sample, h_before), folded)
             if "h_before" in costs.reads:
                 sample.spare[_H_BEFORE], sample.carried[LEAST] = h_before, values.pop()
-            with f.when(~(settings.swept & k.eq(0))):
+            with f.when(k >= settings.uncharged + settings.swept.to("int64")):
                 _add(sample.carried, [self.weights[3], *values], settings.dt / settings.time_unit)
 
     def _fold_item(self, k: Value, places: dict[Node, int], sample: Sample, item: Reader) -> None:
