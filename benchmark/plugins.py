@@ -33,6 +33,8 @@ BUILT_IN = {
     "controller": {
         "path_integral": "controllers.sampling.path_integral:PathIntegral",
         "shield_mppi": "controllers.methods.shield_mppi:ShieldMPPI",
+        "pi2": "controllers.methods.pi2:PI2",
+        "reps": "controllers.methods.reps:REPS",
         "dbas_ddp": "controllers.methods.dbas_ddp:DBaSDDP",
         "orca": "controllers.methods.orca:ORCA",
         "gcbf": "controllers.methods.gcbf:GCBF",
