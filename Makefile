@@ -60,7 +60,7 @@ PUBLISH := $(BIN)/python -m safeswarm.benchmark.studies.publish
 TRIALS := 24
 TRIAL_EPISODES := 8
 FAMILIES := forest,forest_3d,corridor,trap,swap,crossing,swarm
-CONTROLLERS := bas_shield,bas_mppi,mppi,shield_mppi,dbas_ddp,cbf_pd,bas,oc_po,cbf_po,cbf_npo,oc_npo,bas_literal,orca,nmpc
+CONTROLLERS := bas_shield,bas_mppi,bas_pi2,bas_reps,mppi,shield_mppi,dbas_ddp,cbf_pd,bas,oc_po,cbf_po,cbf_npo,oc_npo,bas_literal,orca,nmpc
 # MAPS=DIR adds the public map files, from its folders barn/, db-cbs/, dynobench/ and movingai/.
 MAP_FILES = $(if $(MAPS),$(wildcard $(MAPS)/barn/*.world $(MAPS)/db-cbs/*.yaml $(MAPS)/dynobench/*.yaml $(MAPS)/movingai/*.scen))
 
