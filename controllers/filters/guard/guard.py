@@ -96,7 +96,7 @@ class Guard(Filter):
         self._held = Commitments(planner, agents, model.state_size, model.dim)
         self._history = History(agents, model.control_size, given.delay)
         self._observer = Observer(task, planner.backup.window, self._coverage.agents)
-        self._standstill = Standstill(closed, 6 * task.units.length + 2 * planner.tube, self._patience, model.dim)
+        self._standstill = Standstill(closed, 6 * task.units.length + 2 * planner.tube, self._patience)
         self._outside, self._tally = Interference(task), Tally(agents)
         super().reset(task)
 

@@ -47,9 +47,9 @@ class Standstill:
     It is the cause if it has changed a quarter of their controls meanwhile, or if their ways are `closed` [A].
     """
 
-    def __init__(self, closed: np.ndarray, reach: float, patience: float, dim: int) -> None:
+    def __init__(self, closed: np.ndarray, reach: float, patience: float) -> None:
         self._settings = closed.copy(), reach, patience
-        self._places, self._counts = np.full((len(closed), dim), np.inf), np.zeros((len(closed), 2), np.int64)
+        self._places, self._counts = np.full((len(closed), 3), np.inf), np.zeros((len(closed), 2), np.int64)
 
     def holds(self, who: np.ndarray, position: np.ndarray, changed: np.ndarray) -> np.ndarray:
         """bool [B], after a step of agents at positions [B, D], whose controls were `changed` [B] or not."""
@@ -71,8 +71,8 @@ def _watch(
 ) -> None:
     """`counts` [A, 2] are the steps, and the changed ones, since each came to its place."""
     for b, a in enumerate(who):
-        here = point(position, b, places.shape[1])
-        if distance(here, point(places, a, places.shape[1])) > reach:
+        here = point(position, b, position.shape[1])
+        if distance(here, point(places, a, 3)) > reach:
             store(places[a], here)
             counts[a, 0], counts[a, 1] = 0, 0
         counts[a, 0], counts[a, 1] = counts[a, 0] + 1, counts[a, 1] + changed[b]
