@@ -79,6 +79,7 @@ class GiveWay:
     def update(self, obs: Observation, heard: Reports) -> None:
         """Once each time unit, redirect the agents that need it."""
         task, units = self.task, self.task.units
+        self._best += self.guides.rise
         if obs.step % max(1, round(units.time / task.dt)):
             return
         self.time = obs.time / units.time

@@ -115,6 +115,8 @@ class Guides:
         self.index = np.broadcast_to(found, (size, agents)).flatten()
         #: bool [A], who has a field, or gets one as soon as it sees an obstacle
         self.guided = self.index >= 0
+        #: [A], m by which this step's scan has lengthened each agent's way, which is no want of headway
+        self.rise = np.zeros(size * agents)
         self._first = self.index.copy()
         goals = in_space(task.goal.numpy())
         self._in_space = goals.reshape(-1, 3), np.repeat(goals[:, 0], agents, 0)

@@ -52,7 +52,7 @@ class MappedGuides(Guides):
         if not self._enabled:
             return
         marches.settled[moved] = 0.0
-        mended = mend(window, self._terrain, marches, self._steps, position, active)
+        mended, self.rise[self._owners] = mend(window, self._terrain, marches, self._steps, position, active)
         for layout in mended.nonzero()[0].tolist():
             grid, agent = self.grid(layout) if layout in moved else None, self._owners[layout]
             self.fields.replace(size + layout, marches.guide[layout].reshape(self._shape), grid)

@@ -100,7 +100,7 @@ def march(
     """
     slot, reached = np.empty(len(cost), np.int16), np.full(len(cost), False)
     for node in range(len(cost)):
-        slot[node] = _FIXED if time[node] < np.inf else _UNSEEN
+        slot[node] = _FIXED if time[node] < np.inf or cost[node] == np.inf else _UNSEEN
     first, last = np.full(_RING, -1, np.int32), np.full(_RING, -1, np.int32)
     entries, used, free = np.empty((8 * len(cost) + 8, 2), np.int32), 0, -1  # each a node, and the entry after it
     per_bucket, waiting, seeded = 1 / (_WIDTH * cheapest), 0, 0

@@ -43,9 +43,12 @@ class Marches(NamedTuple):
 @compiled(error_model="numpy")
 def mend(
     window: Window, terrain: Terrain, marches: Marches, strides: tuple, position: np.ndarray, active: np.ndarray
-) -> np.ndarray:
-    """Mend the guides of those `active` [L] agents that need it at their `position` [L, D]. Returns bool [L]: which."""
-    mended, ahead = np.zeros(len(active), np.bool_), _AHEAD * terrain.preferred
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mend the guides of those `active` [L] agents that need it at their `position` [L, D].
+
+    Returns bool [L], whose were mended, and [L], by how much that has raised each at its agent.
+    """
+    mended, rise, ahead = np.zeros(len(active), np.bool_), np.zeros(len(active)), _AHEAD * terrain.preferred
     for m in range(len(active)):
         widen(marches.stale[m], window.changed[m, 0], window.changed[m, 1])
         if active[m] and (marches.settled[m] or marches.stale[m, 1, 0]):
@@ -57,8 +60,11 @@ def mend(
                 or _change_on_route(window, terrain, marches, m, here) > _DETOUR * terrain.preferred
             )
             if mended[m]:
+                straight = distance(point(position, m, len(strides)), point(marches.goal, m, len(strides)))
+                before = _least(marches.guide[m], corners) if marches.settled[m] else straight
                 _march_band(window, terrain, marches, m, strides, corners, ahead)
-    return mended
+                rise[m] = _least(marches.guide[m], corners) - before
+    return mended, rise
 
 
 @compiled(error_model="numpy")
