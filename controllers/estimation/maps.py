@@ -19,6 +19,7 @@ from ...envs.task import FAR_AWAY
 
 _REACH = 10.0  # length units beyond the body, to which the grid knows distances: the built-in costs see no further
 _EDGE = 1 / 8  # the share of its grid that an agent may be from the edge, before the grid is moved
+_ROOM = 1.5  # the side of a grid without walls, over the span of the starts and goals
 _TURNS = 4  # steps in which each point is checked once against the rays that pass it
 _FIRST_ROOM = 64  # points, which doubles as more are seen
 
@@ -27,7 +28,7 @@ class Window(NamedTuple):
     """The grids of L maps. They have one shape, and each is the whole arena or else moves with its agent."""
 
     corner: np.ndarray  # [L, D], the first node, m
-    cell: float  # m
+    cell: np.ndarray  # [L], m
     shape: tuple[int, int, int]
     reach: float  # m, the distance that stands for all greater ones
     squared: np.ndarray  # float32 [L, *shape], the squared distance to the nearest point's ball, m²
@@ -52,18 +53,24 @@ class Maps:
         self._lidar, self._bounds = task.lidar, task.bounds.numpy().copy()
         self._goals = task.goal.numpy().reshape(size, dim).copy()
         noise = math.hypot(task.lidar.noise, task.observation_noise)
-        spacing = max((radius or 3 * task.units.length) * (dim - 1) / 3, 2 * noise)
+        spacing = max(min(radius / 3 or math.inf, task.units.length) * (dim - 1), 2 * noise)
         # A ball is as small as it can be, unless the body could then slip between two.
         self.detail = _Detail(spacing, max(0.75 * spacing - radius, spacing / 5), noise, points)
         #: [L, O, 3D + 1] and [L], as a task's. The first is replaced when it grows.
         self.rows, self.counts = np.zeros((size, 0, 3 * dim + 1)), np.zeros(size, np.int64)
-        cell, shape = _grid_size(task, nodes)
-        self._size, reach = cell * (np.array(shape[-dim:]) - 1), radius + task.tube + _REACH * task.units.length
-        #: bool [E], whether all agents of an episode begin on one grid
-        self.shared, corner = self._first_corners(task)
+        start = task.start.numpy()[..., :dim]
+        ends = np.concatenate([start, task.goal.numpy()], 1)
+        low, high = (end.repeat(task.keys.shape[1], 0) for end in (ends.min(1), ends.max(1)))
+        cell, shape = _grid_size(task, nodes, (high - low).max(1))
+        self._size = cell[:, None] * (np.array(shape[-dim:]) - 1)
+        common = self._within_bounds((low + high - self._size) / 2)
+        #: bool [L], whether an agent's whole team has its starts and goals on one grid, and so begins on that
+        self.shared = ~(self._near_edge(low, common) | self._near_edge(high, common))
+        corner = np.where(self.shared[:, None], common, self._corners_for(start.reshape(size, dim)))
+        reach = radius + task.tube + _REACH * task.units.length
         squared = np.full((size, *shape), reach**2, np.float32)
         self.window = Window(corner, cell, shape, reach, squared, np.zeros((size, 2, 3), np.int64))
-        self._whole = bool((self._size >= np.ptp(self._bounds, axis=0) - 1e-6 * cell).all())
+        self._whole = bool((self._size >= (1 - 1e-6) * np.ptp(self._bounds, axis=0)).all())
         #: What is kept in step with these maps: each has `update(position, active, moved)`.
         self.readers: weakref.WeakSet[Any] = weakref.WeakSet()
 
@@ -98,16 +105,16 @@ class Maps:
         own = self._corners_for(start, goal)
         return shared, np.where(shared[:, None, None], common, own).reshape(self._goals.shape)
 
-    def _corners_for(self, position: np.ndarray, goal: np.ndarray) -> np.ndarray:
-        """Of grids that reach from positions [..., D] toward goals [..., D]."""
-        ahead = ((goal - position) / 2).clip(-self._size / 4, self._size / 4)
+    def _corners_for(self, position: np.ndarray) -> np.ndarray:
+        """Of grids that reach from positions [L, D] toward the goals."""
+        ahead = ((self._goals - position) / 2).clip(-self._size / 4, self._size / 4)
         return self._within_bounds(position + ahead - self._size / 2)
 
     def _within_bounds(self, corner: np.ndarray) -> np.ndarray:
         return np.maximum(np.minimum(corner, self._bounds[1] - self._size), self._bounds[0])
 
     def _near_edge(self, position: np.ndarray, corner: np.ndarray) -> np.ndarray:
-        """bool [...]: whether positions [..., D] are near an edge of their grids that is not a wall."""
+        """bool [L]: whether positions [L, D] are near an edge of their grids that is not a wall."""
         (low, high), size, slack = self._bounds, self._size, 1e-6 * self._size
         below = (position < corner + _EDGE * size) & (corner > low + slack)
         return (below | ((position > corner + (1 - _EDGE) * size) & (corner + size < high - slack))).any(-1)
@@ -117,7 +124,7 @@ class Maps:
         window = self.window
         moved = [] if self._whole else (active & self._near_edge(position, window.corner)).nonzero()[0].tolist()
         for m in moved:
-            window.corner[m] = self._corners_for(position[m], self._goals[m])
+            window.corner[m] = self._corners_for(position)[m]
             _redraw(window, m, self.rows[m, : self.counts[m]], (0, 0, 0), window.shape)
         return moved
 
@@ -128,8 +135,11 @@ class Maps:
         self.rows = rows
 
 
-def _grid_size(task: Task, nodes: int) -> tuple[float, tuple[int, int, int]]:
-    """A cell and a shape. The longest sides are cut to stay within so many `nodes`."""
+def _grid_size(task: Task, nodes: int, span: np.ndarray) -> tuple[np.ndarray, tuple[int, int, int]]:
+    """The cells [L] and the shape, whose longest sides are cut to stay within so many `nodes`.
+
+    Without walls a cell is as fine as the `span` [L] of the team's starts and goals allows, in metres.
+    """
     dim, length, arena = task.model.dim, task.units.length, np.ptp(task.bounds.numpy(), axis=0)
     cell = max(fields.cell_for(arena, task.model.radius or 3 * length), length / 2)
     sides, left = np.ceil(arena / cell - 1e-6).clip(min=3) + 1, float(nodes)
@@ -137,14 +147,15 @@ def _grid_size(task: Task, nodes: int) -> tuple[float, tuple[int, int, int]]:
         sides[axis] = min(sides[axis], math.floor(left ** (1 / (dim - rank)) + 1e-9))
         left /= sides[axis]
     first, second, third = (1,) * (3 - dim) + tuple(int(side) for side in sides)
-    return cell, (first, second, third)
+    finest = cell if np.isfinite(arena).all() else max(cell / 2, length / 2)
+    return (_ROOM * span / sides.min()).clip(finest, cell), (first, second, third)
 
 
 @inlined
 def in_cells(window: Window, m: int, p: Any) -> Any:
     """Where a point is along the three axes of map m's grid."""
     dim = window.corner.shape[1]
-    x, y, z = minus((0.0, 0.0, 0.0), minus(p, point(window.corner, m, dim), 1.0), -1 / window.cell)
+    x, y, z = minus((0.0, 0.0, 0.0), minus(p, point(window.corner, m, dim), 1.0), -1 / window.cell[m])
     return (x, y, z) if dim == 3 else (0.0, x, y)
 
 
@@ -283,13 +294,13 @@ def _squared_distance(window: Window, m: int, p: Any) -> float:
         near = (1 - z) * grid[i + side, j, k] + z * grid[i + side, j, k + 1]
         far = (1 - z) * grid[i + side, j + 1, k] + z * grid[i + side, j + 1, k + 1]
         value += (x if side else 1 - x) * ((1 - y) * near + y * far)
-    return value - window.cell**2 * (x - x * x + y - y * y + z - z * z)
+    return value - window.cell[m]**2 * (x - x * x + y - y * y + z - z * z)
 
 
 @inlined
 def _nodes_near(window: Window, m: int, p: Any) -> Any:
     """The first and the end of the nodes within the grid's reach of a point."""
-    (x, y, z), (nx, ny, nz), r = in_cells(window, m, p), window.shape, window.reach / window.cell
+    (x, y, z), (nx, ny, nz), r = in_cells(window, m, p), window.shape, window.reach / window.cell[m]
     first = max(math.ceil(x - r), 0), max(math.ceil(y - r), 0), max(math.ceil(z - r), 0)
     return first, (min(math.floor(x + r) + 1, nx), min(math.floor(y + r) + 1, ny), min(math.floor(z + r) + 1, nz))
 
@@ -297,7 +308,7 @@ def _nodes_near(window: Window, m: int, p: Any) -> Any:
 @compiled(error_model="numpy", fastmath=True)
 def _draw(window: Window, m: int, p: Any, radius: float, first: Any, end: Any) -> None:
     """Lower a box of nodes to their squared distances from a ball."""
-    (x, y, z), cell, ball = in_cells(window, m, p), np.float32(window.cell), np.float32(radius)
+    (x, y, z), cell, ball = in_cells(window, m, p), np.float32(window.cell[m]), np.float32(radius)
     for i in range(first[0], end[0]):
         for j in range(first[1], end[1]):
             across, along = np.float32((i - x) ** 2 + (j - y) ** 2), np.float32(first[2] - z)

@@ -75,7 +75,8 @@ class JointPlan(Filter):
         self._period = max(1, round(pitch / speed / task.dt))
         self._tick = self._period * task.dt
         parked = task.model.radius + _MISREAD * task.observation_noise
-        self._lattice = Lattice.of(task.model.dim, pitch, body, self.margin * min(units.length, pitch / 2), parked)
+        lattice = Lattice.of(task.model.dim, pitch, body, self.margin * min(units.length, pitch / 2), parked)
+        self._lattice = lattice._replace(pointwise=not self._guides.fixed)
 
     def task_for_nominal(self, task: Task) -> Task:
         return task.replace(guides=self._guides)

@@ -3,8 +3,10 @@
 import copy
 import dataclasses
 import logging
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import torch
 from pydantic import Field
@@ -12,10 +14,25 @@ from torch import Tensor
 
 from ...core.checked import Count, NonNegative, Positive
 from ...envs import Observation, Task
+from ..sampling.costs import Cost, Step
 from ..sampling.problem import Settings
 from ..sampling.refined import RefinedPathIntegral
 
 log = logging.getLogger("safeswarm")
+
+
+@dataclass(kw_only=True)
+class _Reversing(Cost):
+    """q = weight·(the speed against the heading, in speed units)."""
+
+    weight: float
+
+    def running(self, step: Step) -> Tensor:
+        x, y, heading, settings = step.state[..., 0], step.state[..., 1], step.state[..., -1], step.settings
+        was_x, was_y = step.memory.get((id(self), "x"), x), step.memory.get((id(self), "y"), y)
+        step.memory[id(self), "x"], step.memory[id(self), "y"] = x, y
+        backward = ((was_x - x) * heading.cos() + (was_y - y) * heading.sin()).clamp(min=0)
+        return backward * (self.weight * settings.time_unit / (4 * settings.distance_unit * settings.dt))
 
 
 @dataclass(kw_only=True)
@@ -29,11 +46,15 @@ class BasGuard(RefinedPathIntegral):
     mover_horizon: Annotated[float, Field(ge=1, le=10)] = 1.0  # ... there are so many times the steps, ...
     mover_samples: Count = 2  # ... there are so many times the samples, ...
     mover_margin: NonNegative = 1.3  # ... and `margin` grows by so many length units
+    reversing: NonNegative = 300.0  # the cost of backing into a lidar's blind sector, which the guard would stop
 
     _among_movers = False
+    _further_terms: ClassVar[tuple[Cost, ...]] = ()
 
     def reset(self, task: Task) -> None:
         self._among_movers, self._twin = bool(task.movers_in.all()), None
+        blind = task.lidar and task.lidar.fov < math.tau and task.model._has_heading
+        vars(self)["_further_terms"] = (_Reversing(weight=self.reversing),) if blind else ()
         super().reset(task)
         if task.movers and not self._among_movers:  # one call of a back end has one `Settings`
             self._twin = copy.copy(self)
@@ -57,6 +78,10 @@ class BasGuard(RefinedPathIntegral):
 
     def bytes_per_agent(self, task: Task) -> float:
         return super().bytes_per_agent(task) * (self.mover_samples * self.mover_horizon if task.movers else 1)
+
+    @property
+    def _terms(self) -> Iterable[Cost]:
+        return (*self.costs.values(), *self._further_terms)
 
     @property
     def _horizon(self) -> int:

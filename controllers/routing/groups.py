@@ -104,7 +104,7 @@ class Groups:
             me.follower = None
         if follower := me.follower:
             follower.advance(tick, view.positions[0], self._lattice.pitch, heard, me.scout.parked)
-            if follower.done:
+            if follower.done or me.scout.finds_blocked(follower.ahead(self._lattice.horizon)):
                 me.follower, self._waited[a] = None, 0
             elif tick > follower.since + _HELD_UP * self._patience:
                 me.follower = None

@@ -25,6 +25,7 @@ _CLOSE = 0.4  # a tick beside such a place
 _SOON, _NOW = 4, 2  # ticks that count as soon, and for which no agent can be expected to have moved
 _TIGHT = 0.08  # a tick without the margin
 _NARROWEST = 0.3  # margins by which a gap must be wider than the body
+_ONE_SURFACE = 0.3  # the cosine between the ways to two points, above which they are taken to be of one surface
 _MOVE = 0.45  # of the way that is flown; more than can be gained by going on and coming back
 _IN_THE_WAY = 5.0  # ending on the route of an agent that is to be let by
 
@@ -41,6 +42,7 @@ class Lattice(NamedTuple):
     parked: float  # m, the radius of an agent that has arrived and stays
     moves: np.ndarray  # int [Q], as steps of the flat index: staying, along the axes, and then the diagonals
     lengths: np.ndarray  # float32 [Q], as costs
+    pointwise: bool = False  # the obstacles are points, many to a surface
 
     @classmethod
     def of(cls, dim: int, pitch: float, body: float, margin: float, parked: float) -> "Lattice":
@@ -101,9 +103,13 @@ def _span(lattice: Lattice, corner: Any, centre: Any, half: Any) -> Any:
 
 
 @inlined
-def _note(gaps: np.ndarray, normals: np.ndarray, n: int, gap: float, normal: Any) -> None:
+def _note(lattice: Lattice, gaps: np.ndarray, normals: np.ndarray, n: int, gap: float, normal: Any) -> None:
     """Keep a surface if it is one of the two nearest to node n, in `gaps` [Q, 2] and `normals` [Q, 2, 3]."""
-    if gap < gaps[n, 1]:
+    if lattice.pointwise and dot(normal, point(normals[n], 0, 3)) > _ONE_SURFACE:
+        if gap < gaps[n, 0]:
+            gaps[n, 0] = gap
+            store(normals[n, 0], normal)
+    elif gap < gaps[n, 1]:
         slot = int(gap >= gaps[n, 0])
         gaps[n, 1], gaps[n, slot] = gaps[n, 0], gap
         for a in range(3):
@@ -129,7 +135,7 @@ def nodes_and_room(
         for a in range(dim):
             below, over = nodes[n, a] - bounds[0, a], bounds[1, a] - nodes[n, a]
             sign = 1.0 if below < over else -1.0
-            _note(gaps, normals, n, min(below, over), (sign * (a == 0), sign * (a == 1), sign * (a == 2)))
+            _note(lattice, gaps, normals, n, min(below, over), (sign * (a == 0), sign * (a == 1), sign * (a == 2)))
 
     for o in range(len(obstacles)):
         centre, half, radius = point(obstacles, o, dim), half_extents(obstacles, o), obstacles[o, -1]
@@ -139,7 +145,7 @@ def nodes_and_room(
                 for x in xs:
                     n = (z * side + y) * side + x
                     gap, normal = polar(beyond_box(minus(point(nodes, n, 3), centre, 1.0), half))
-                    _note(gaps, normals, n, gap - radius, normal)
+                    _note(lattice, gaps, normals, n, gap - radius, normal)
 
     for n in range(len(nodes)):
         node, away, other = point(nodes, n, 3), point(normals[n], 0, 3), point(normals[n], 1, 3)

@@ -27,7 +27,7 @@ class MappedGuides(Guides):
         window, size, dim = task.maps.window, len(task.owners), task.model.dim
         self._shape, nodes = window.shape[-dim:], window.squared[0].size
         self._steps = tuple(stride // 4 for stride in window.squared.strides[-dim:])
-        body = max(task.model.radius, window.cell / 2)
+        body = float(task.model.radius)
         self._terrain = Terrain(task.bounds.numpy(), body, float(task.tube), preferred_clearance(task))
         goals, (cost, guide) = task.goal.numpy().reshape(-1, dim)[task.owners], np.zeros((2, size, nodes), np.float32)
         stale = np.zeros((size, 2, 3), np.int64)
@@ -68,7 +68,7 @@ class MappedGuides(Guides):
 
     def grid(self, layout: int) -> Grid:
         window = self._maps.window
-        return Grid(tuple((window.corner[layout] - self.origins[layout]).tolist()), window.cell, self._shape)
+        return Grid(tuple((window.corner[layout] - self.origins[layout]).tolist()), float(window.cell[layout]), self._shape)
 
     def clearance(self, layout: int, radius: float) -> np.ndarray:
         grid, seen = self.grid(layout), np.sqrt(self._maps.window.squared[layout].reshape(self._shape))

@@ -83,9 +83,9 @@ def _march_band(
     left = int(_least(time, corners) == math.inf)
     if not left:
         ahead += max(_least(time, corners) - level, 0.0)
-    settled = march(cost, time, strides, _front(time, strides), wanted, left, window.cell, level, ahead)
+    settled = march(cost, time, strides, _front(time, strides), wanted, left, window.cell[m], level, ahead)
     marches.settled[m] = settled
-    _publish(cost, time, strides, window.cell, settled, marches.guide[m])
+    _publish(cost, time, strides, window.cell[m], settled, marches.guide[m])
 
 
 @inlined
@@ -117,11 +117,12 @@ def _cost(window: Window, terrain: Terrain, m: int, node: Any) -> float:
         index, last = node[3 - dim + a], window.shape[3 - dim + a] - 1
         if index == 0 or index == last:
             return math.inf
-        x = window.corner[m, a] + window.cell * index
+        x = window.corner[m, a] + window.cell[m] * index
         gap = min(x - terrain.bounds[0, a], terrain.bounds[1, a] - x)
-        to_wall, at_edge = min(to_wall, gap), at_edge or (min(index, last - index) == 1 and gap > 2 * window.cell)
-    room = min(to_wall, math.inf if at_edge else math.sqrt(window.squared[m, node[0], node[1], node[2]])) - terrain.body
-    return window.cell * (_slowness(room, terrain.preferred) if room > terrain.tube else BLOCKED)
+        to_wall, at_edge = min(to_wall, gap), at_edge or (min(index, last - index) == 1 and gap > 2 * window.cell[m])
+    to_map = math.inf if at_edge else math.sqrt(window.squared[m, node[0], node[1], node[2]])
+    room = min(to_wall, to_map) - max(terrain.body, window.cell[m] / 2)
+    return window.cell[m] * (_slowness(room, terrain.preferred) if room > terrain.tube else BLOCKED)
 
 
 @inlined
@@ -129,7 +130,7 @@ def _change_on_route(window: Window, terrain: Terrain, marches: Marches, m: int,
     """By how much the way down a guide from a place in cells has become dearer or cheaper, within the stale box."""
     (nx, ny, nz), stale, time, change = window.shape, marches.stale[m], marches.time[m], 0.0
     x, y, z = here
-    for _ in range(stale[1].sum() - stale[0].sum() + 2 * int(window.reach / window.cell) if stale[1, 0] else 0):
+    for _ in range(stale[1].sum() - stale[0].sum() + 2 * int(window.reach / window.cell[m]) if stale[1, 0] else 0):
         i, j, k = (
             int(min(max(x + 0.5, 1), nx - 2)) * (nx > 1),
             int(min(max(y + 0.5, 1), ny - 2)),
@@ -182,7 +183,7 @@ def _seed(window: Window, m: int, goal: Any, time: np.ndarray) -> float:
         for j in range(math.ceil(max(y - reach, 1)), math.floor(min(y + reach, high[1])) + 1):
             for k in range(math.ceil(max(z - reach, 1)), math.floor(min(z + reach, high[2])) + 1):
                 if reach < math.inf or (beyond[0] and i == x) or (beyond[1] and j == y) or (beyond[2] and k == z):
-                    time[(i * ny + j) * nz + k] = straight = window.cell * distance((i, j, k), target)
+                    time[(i * ny + j) * nz + k] = straight = window.cell[m] * distance((i, j, k), target)
                     least = min(least, straight)
     return least
 

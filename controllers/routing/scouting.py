@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...envs.geometry import nearest_obstacle
 from .guides import Guides
 from .joint_search import Puzzle, solve
 from .lattice import Lattice, World, surroundings
@@ -39,6 +40,13 @@ class Scout:
             return []
         roadmap, others = self._roadmap(lattice, goals[0], goals[:0]), ~np.eye(len(members), dtype=bool)
         return [k for k in passing if not roadmap.joins(routes[k, nearby[k]], goals[parking & others[k]], radius)]
+
+    def finds_blocked(self, path: np.ndarray) -> bool:
+        """Whether a map that grows now has an obstacle on a path [Q, 3]."""
+        if self._guides.fixed:
+            return False
+        lattice, obstacles = self._lattice, surroundings(self._world(), self._agent)[0]
+        return bool(nearest_obstacle(path[:, : lattice.dim].copy(), obstacles)[0].min() < lattice.body - lattice.pitch / 2)
 
     def schedule(self, tick: int, members: list[int], starts: np.ndarray, routes: np.ndarray) -> Schedule | None:
         """One that takes them all to the ends of their routes, if it finds one."""

@@ -115,7 +115,8 @@ class Guard(Filter):
         bounds of its own, as it may write into them.
         """
         model, tube = task.model, self._planner.tube
-        model = dataclasses.replace(model, radius=model.radius + self.padding * tube)
+        unseen = self._sight.margin if self._sight else 0.0
+        model = dataclasses.replace(model, radius=model.radius + self.padding * tube + unseen)
         if not task.flies_model and model.control_limit:
             model = dataclasses.replace(model, control_limit=tuple(_GENTLE * u for u in model.limits))
         own: dict[str, Any] = {
@@ -123,9 +124,7 @@ class Guard(Filter):
             "_lead": self._planner.backup.lead,
             "tube": (1 - self.padding) * tube,
         }
-        if self._sight:
-            own["tube"] += self._sight.margin
-        else:
+        if not self._sight:
             own |= {"rows": task.rows.copy(), "counts": task.counts.copy()}
             own["_narrowed"] = tube * (1 - self._shares[:: task.keys.shape[1]])
         return task.replace(model=model, delay=self._history.delay * task.dt, **own)
