@@ -13,9 +13,9 @@ from ....envs.lidar import turned
 from .references import Planner
 
 _KEPT = 8  # scans, where there is a blind sector
-_COARSEST = 0.6  # the κ beyond which a proof leaves no room to fly
+_COARSEST = 0.5  # the κ beyond which a proof leaves no room to fly
 _GUESSED = 0.2  # the κ that is then used
-_LOOK = 3.5  # body radii to which the rays must find the smallest obstacle
+_LOOK = 3.3  # body radii to which the rays must find the smallest obstacle
 
 
 class Optics(NamedTuple):
@@ -23,7 +23,8 @@ class Optics(NamedTuple):
 
     directions: np.ndarray  # [R, 3]
     range: float
-    blur: float  # κ: a point of an obstacle at distance d is within κ·d of the shadow behind some ray's hit
+    spacing: tuple[float, float]  # the cosine and sine of δ. A hit's shadow is the cone of that half-angle behind it.
+    blur: float  # κ: a point of an obstacle at distance d is within κ·d of some hit's shadow
     horizon: float  # the distance up to which that holds
     half_view: tuple[float, float]  # the cosine and sine of the angle from the heading within which it does
     misread: float  # a bound on the noise of a reading
@@ -47,18 +48,18 @@ class Sight:
         self._lidar, sine = lidar, math.sin(min(lidar.fan.spacing, math.pi / 2))
         #: Why the rays prove nothing, or "".
         self.unproved = ""
-        if sine > _COARSEST / (root + 1 + root * _COARSEST):
+        if root * sine > _COARSEST / (1 + _COARSEST):
             self.unproved = f"the lidar's {lidar.rays} rays are too far apart to prove any space free"
-            sine = _GUESSED / (root + 1 + root * _GUESSED)
-        shrink = 1 - root * sine
+            sine = _GUESSED / (1 + _GUESSED) / root
+        blur = root * sine / (1 - root * sine)
         #: m, the least thickness of an obstacle
-        self.smallest = smallest or max(body / 2, 2 * _LOOK * body * sine / shrink)
+        self.smallest = smallest or body * max((task.model.dim - 1) / 2, 2 * _LOOK * sine * (1 + blur))
         misread = -lidar.noise * float(ndtri(risk / (task.steps * lidar.rays)))
-        horizon = min(lidar.range - misread, self.smallest / 2 / sine) * shrink
-        view = math.pi if lidar.fov == math.tau else max(lidar.fan.half_view - math.asin(root * sine / shrink), 1e-3)
-        blur, misplaced = (root + 1) * sine / shrink, float(planner.backup.misplaced)
-        angle = (math.cos(view), math.sin(view))
-        self.optics = Optics(lidar.fan.directions, lidar.range, blur, horizon, angle, misread, misplaced)
+        horizon = min(lidar.range - misread, self.smallest / 2 / sine) / (1 + blur)
+        view = math.pi if lidar.fov == math.tau else max(lidar.fan.half_view - math.asin(blur), 1e-3)
+        spacing, angle = (math.sqrt(1 - sine * sine), sine), (math.cos(view), math.sin(view))
+        misplaced = float(planner.backup.misplaced)
+        self.optics = Optics(lidar.fan.directions, lidar.range, spacing, blur, horizon, angle, misread, misplaced)
 
         resting = task.model.radius + planner.tube
         #: m that an agent at rest keeps from what it sees, beyond its tube. The nearest of many readings is too short.
@@ -186,14 +187,16 @@ def _shadows(optics: Optics, readings: np.ndarray, sight: float, hits: np.ndarra
 
 
 @compiled(error_model="numpy", fastmath={"reassoc", "nsz", "nnan", "contract"})
-def _to_shadows(hits: np.ndarray, count: int, offset: Any) -> float:
-    """The distance from a point to the nearest of the half-lines behind the hits."""
+def _to_shadows(hits: np.ndarray, count: int, spacing: tuple[float, float], offset: Any) -> float:
+    """The distance from a point at `offset` from the sensor to the nearest shadow."""
+    squared, (cos, sin), away = dot(offset, offset), spacing, math.sqrt(dot(offset, offset))
     gain = -1e60  # the most by which the squared distance is less than that to the sensor
     for k in range(count):
         along = hits[0, k] * offset[0] + hits[1, k] * offset[1] + hits[2, k] * offset[2]
+        along = away if along > away * cos else along * cos + math.sqrt(abs(squared - along * along)) * sin
         foot = max(along, hits[3, k])
         gain = max(gain, foot * (2 * along - foot))
-    return math.sqrt(max(dot(offset, offset) - gain, 0.0))
+    return math.sqrt(max(squared - gain, 0.0))
 
 
 @inlined
@@ -203,7 +206,7 @@ def _free_radius(
     """A radius around a point that scan s proves free, by what it shows within `sight` metres."""
     offset, known = turned(minus(p, point(poses, s, 3), 1.0), poses[s, 3], -poses[s, 4]), poses[s, 5]
     away, (cos, sin) = math.sqrt(dot(offset, offset)), optics.half_view
-    free = min((_to_shadows(hits, count, offset) - optics.blur * away) / (1 + optics.blur), sight - away)
+    free = min((_to_shadows(hits, count, optics.spacing, offset) - optics.blur * away) / (1 + optics.blur), sight - away)
     if cos > -1:  # the blind sector is a shadow too, which begins where nothing was known before
         begins, along = max(known - optics.misplaced, 0.0), offset[0] * cos + math.hypot(offset[1], offset[2]) * sin
         foot = max(along, begins)
