@@ -27,12 +27,12 @@ class MappedGuides(Guides):
         window, size, dim = task.maps.window, len(task.owners), task.model.dim
         self._shape, nodes = window.shape[-dim:], window.squared[0].size
         self._steps = tuple(stride // 4 for stride in window.squared.strides[-dim:])
-        body = float(task.model.radius)
-        self._terrain = Terrain(task.bounds.numpy(), body, float(task.tube), preferred_clearance(task))
+        body, pause = float(task.model.radius), round(task.units.time / task.dt) - 1
+        self._terrain = Terrain(task.bounds.numpy(), body, float(task.tube), preferred_clearance(task), pause)
         goals, (cost, guide) = task.goal.numpy().reshape(-1, dim)[task.owners], np.zeros((2, size, nodes), np.float32)
         stale = np.zeros((size, 2, 3), np.int64)
         stale[task.counts > 0, 1] = window.shape
-        self._marches = Marches(goals, cost, np.zeros((size, nodes)), np.zeros(size), stale, guide)
+        self._marches = Marches(goals, cost, np.zeros((size, nodes)), np.zeros(size), np.zeros(size, np.int64), stale, guide)
         for values in (window.squared, guide) if enabled else (window.squared,):
             for layout in range(size):
                 self.fields.add(self.grid(layout), values[layout].reshape(self._shape))

@@ -27,6 +27,7 @@ class Terrain(NamedTuple):
     body: float  # the radius
     tube: float  # the clearance below which a node is blocked
     preferred: float  # the clearance below which a metre counts for more
+    pause: int  # steps after a march, for which no change on the route starts another
 
 
 class Marches(NamedTuple):
@@ -36,6 +37,7 @@ class Marches(NamedTuple):
     cost: np.ndarray  # float32 [L, Q], of a cell at each node, when it was last marched
     time: np.ndarray  # [L, Q], the cost of the way to the goal
     settled: np.ndarray  # [L], the time below which that is right, or 0 if there has been no march on this grid
+    pause: np.ndarray  # int [L], the steps for which a change on the route waits
     stale: np.ndarray  # int [L, 2, 3], the box of nodes whose cost may have changed since
     guide: np.ndarray  # float32 [L, Q]: the time, levelled off where it is not settled, and carried into obstacles
 
@@ -57,8 +59,12 @@ def mend(
             mended[m] = (
                 not marches.settled[m]
                 or _least(marches.time[m], corners) > marches.settled[m] - ahead / 2
-                or _change_on_route(window, terrain, marches, m, here) > _DETOUR * terrain.preferred
+                or (
+                    marches.pause[m] <= 0
+                    and _change_on_route(window, terrain, marches, m, here) > _DETOUR * terrain.preferred
+                )
             )
+            marches.pause[m] = terrain.pause if mended[m] else marches.pause[m] - 1
             if mended[m]:
                 straight = distance(point(position, m, len(strides)), point(marches.goal, m, len(strides)))
                 before = _least(marches.guide[m], corners) if marches.settled[m] else straight

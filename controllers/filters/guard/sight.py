@@ -15,15 +15,15 @@ from .references import Planner
 _KEPT = 8  # scans, where there is a blind sector
 _COARSEST = 0.5  # the κ beyond which a proof leaves no room to fly
 _GUESSED = 0.2  # the κ that is then used
+_SPARE = 1.15  # times the ball that holds all tubes, within which hits are looked at
 _LOOK = 3.3  # body radii to which the rays must find the smallest obstacle
 
 
 class Optics(NamedTuple):
     """What one scan proves. Lengths are metres."""
 
-    directions: np.ndarray  # [R, 3]
     range: float
-    spacing: tuple[float, float]  # the cosine and sine of δ. A hit's shadow is the cone of that half-angle behind it.
+    spacing: float  # δ, rad. A hit's shadow is the cone of that half-angle behind it.
     blur: float  # κ: a point of an obstacle at distance d is within κ·d of some hit's shadow
     horizon: float  # the distance up to which that holds
     half_view: tuple[float, float]  # the cosine and sine of the angle from the heading within which it does
@@ -34,9 +34,22 @@ class Optics(NamedTuple):
 class Scans(NamedTuple):
     """The K that each of A agents keeps. The first is the latest, and the second the last one that was put by."""
 
+    directions: np.ndarray  # [R, 3]
     readings: np.ndarray  # [A, K, R], m
     poses: np.ndarray  # [A, K, 6]: the position, the heading's cosine and sine, and the radius known to be free there
     kept: np.ndarray  # int [A], how many
+
+
+class _View(NamedTuple):
+    """One scan, as it bears on a ball."""
+
+    origin: Any
+    cos: float  # of the heading
+    sin: float
+    known: float  # m round the origin that were known to be free
+    count: int  # of the hits that matter
+    middle: Any  # of the ball, in the body's frame
+    size: float  # m
 
 
 class Sight:
@@ -57,9 +70,9 @@ class Sight:
         misread = -lidar.noise * float(ndtri(risk / (task.steps * lidar.rays)))
         horizon = min(lidar.range - misread, self.smallest / 2 / sine) / (1 + blur)
         view = math.pi if lidar.fov == math.tau else max(lidar.fan.half_view - math.asin(blur), 1e-3)
-        spacing, angle = (math.sqrt(1 - sine * sine), sine), (math.cos(view), math.sin(view))
+        spacing, angle = math.asin(sine), (math.cos(view), math.sin(view))
         misplaced = float(planner.backup.misplaced)
-        self.optics = Optics(lidar.fan.directions, lidar.range, spacing, blur, horizon, angle, misread, misplaced)
+        self.optics = Optics(lidar.range, spacing, blur, horizon, angle, misread, misplaced)
 
         resting = task.model.radius + planner.tube
         #: m that an agent at rest keeps from what it sees, beyond its tube. The nearest of many readings is too short.
@@ -70,7 +83,8 @@ class Sight:
             self.clear = (resting + planner.backup.lead + 2 * misplaced + body / 6) / math.sin(min(view, math.pi / 2))
         self._stride, self._first_step = max(resting, body / 3) / 2, planner.backup.window.settling
         size, kept = task.keys.size, _KEPT if self.clear else 1
-        self.scans = Scans(np.zeros((size, kept, lidar.rays)), np.zeros((size, kept, 6)), np.zeros(size, np.int64))
+        tables = np.zeros((size, kept, lidar.rays)), np.zeros((size, kept, 6)), np.zeros(size, np.int64)
+        self.scans = Scans(lidar.fan.directions, *tables)
 
     def look(self, obs: Observation, who: np.ndarray, state: np.ndarray) -> None:
         """Take in the scans of the agents `who` [B], from all states [A, M] as they are estimated."""
@@ -99,8 +113,7 @@ def _look(
         here, poses, stored, kept = point(state, a, dim), scans.poses[a], scans.readings[a], scans.kept[a]
         free = 0.0 if kept else clear
         for s in range(kept):
-            count = _shadows(optics, stored[s], optics.horizon, hits)
-            free = max(free, _free_radius(optics, poses, s, hits, count, optics.horizon, here))
+            free = max(free, _free_radius(optics, _view(optics, scans, a, s, (here, optics.horizon), hits), hits, here))
         store(poses[0], here)
         poses[0, 3], poses[0, 4], poses[0, 5], scans.kept[a] = facing[a, 0], facing[a, 1], free, max(kept, 1)
         for k in range(readings.shape[1]):
@@ -121,95 +134,102 @@ def _differs(poses: np.ndarray, stride: float) -> bool:
 
 @compiled(error_model="numpy")
 def room_in_sight(optics: Optics, scans: Scans, who: np.ndarray, tubes: np.ndarray, radius: float) -> np.ndarray:
-    """The metres [B, C, H] by which bodies in tubes [B, C, H, D + 1] leave the free space, as a negative number, or 0.
-
-    Two free balls of radius F, whose centres are L apart, hold all within √(F² − L²/4) of the segment between them.
-    """
-    (trials, ages), dim = tubes.shape[1:3], tubes.shape[3] - 1
-    room, needed, hits = np.empty(tubes.shape[:3]), np.empty((trials, ages)), np.empty((4, scans.readings.shape[2]))
+    """The metres [B, C, H] by which bodies in tubes [B, C, H, D + 1] leave free space, as a negative number, or 0."""
+    room, needed = np.full(tubes.shape[:3], -np.inf), np.empty(tubes.shape[1:3])
+    hits = np.empty((4, scans.readings.shape[2]))
     for b, a in enumerate(who):
-        extent = 0.0
-        for c in range(trials):
-            tube = tubes[b, c]
-            for k in range(ages):
-                centre, after = point(tube, k, dim), min(k + 1, ages - 1)
-                link = max(distance(centre, point(tube, max(k - 1, 0), dim)), distance(centre, point(tube, after, dim)))
-                needed[c, k], room[b, c, k] = math.sqrt((radius + tube[after, dim]) ** 2 + link * link / 4), -math.inf
-                extent = max(extent, distance(centre, point(scans.poses[a], 0, 3)) + needed[c, k])
+        around = _needed_radii(tubes[b], radius, needed)
         for s in range(scans.kept[a]):
-            sight = extent + distance(point(scans.poses[a], s, 3), point(scans.poses[a], 0, 3))
-            sight = min(1.25 * sight + optics.misplaced, optics.horizon)
-            count = _shadows(optics, scans.readings[a, s], sight, hits)
-            if _raise_room(optics, scans.poses[a], s, hits, count, sight, tubes[b], needed, room[b]):
+            view = _view(optics, scans, a, s, around, hits)
+            if _raise_room(optics, view, hits, tubes[b], needed, room[b]):
                 break
     return room
 
 
 @inlined
+def _needed_radii(tubes: np.ndarray, radius: float, needed: np.ndarray) -> Any:
+    """Write the radii [C, H] that must be free round the centres of tubes [C, H, D + 1]. Returns a ball round it all.
+
+    Two free balls of radius F, whose centres are L apart, hold all within √(F² − L²/4) of the segment between them.
+    """
+    ages, dim = tubes.shape[1], tubes.shape[2] - 1
+    first = point(tubes[0], 0, dim)
+    middle, extent = minus(first, minus(first, point(tubes[0], ages - 1, dim), 1.0), 0.5), 0.0
+    for c in range(len(tubes)):
+        tube, link, furthest = tubes[c], 0.0, 0.0
+        for k in range(ages):
+            centre, after = point(tube, k, dim), min(k + 1, ages - 1)
+            move, offset = minus(point(tube, after, dim), centre, 1.0), minus(centre, middle, 1.0)
+            needed[c, k] = math.sqrt((radius + tube[after, dim]) ** 2 + max(link, dot(move, move)) / 4)
+            link, furthest = dot(move, move), max(furthest, dot(offset, offset))
+        extent = max(extent, math.sqrt(furthest) + needed[c].max())
+    return middle, _SPARE * extent
+
+
+@inlined
+def _view(optics: Optics, scans: Scans, a: int, s: int, around: Any, hits: np.ndarray) -> _View:
+    """Of agent a's scan s. It writes to `hits` [4, R] the rays whose shadows reach into a ball, and where those begin."""
+    poses, readings, directions = scans.poses[a], scans.readings[a, s], scans.directions
+    origin, cos, sin, count = point(poses, s, 3), poses[s, 3], poses[s, 4], 0
+    middle, size = turned(minus(around[0], origin, 1.0), cos, -sin), around[1] + optics.misplaced
+    within = (1 + optics.blur) * size + (optics.blur + optics.spacing) * math.sqrt(dot(middle, middle))
+    for k in range(len(readings)):
+        if not readings[k] >= optics.range:
+            ray, begins = point(directions, k, 3), readings[k] - optics.misread if readings[k] > optics.misread else 0.0
+            hits[0, count], hits[1, count], hits[2, count], hits[3, count] = ray[0], ray[1], ray[2], begins
+            count += dot(middle, middle) - _nearer(dot(ray, middle), begins) < within * within
+    return _View(origin, cos, sin, poses[s, 5], count, middle, size)
+
+
+@inlined
+def _nearer(along: float, begins: float) -> float:
+    """By how much a point's squared distance to a half-line is less than that to the sensor, from which it points."""
+    foot = along if along > begins else begins
+    return foot * (2 * along - foot)
+
+
+@inlined
 def _raise_room(
-    optics: Optics,
-    poses: np.ndarray,
-    s: int,
-    hits: np.ndarray,
-    count: int,
-    sight: float,
-    tubes: np.ndarray,
-    needed: np.ndarray,
-    room: np.ndarray,
+    optics: Optics, view: _View, hits: np.ndarray, tubes: np.ndarray, needed: np.ndarray, room: np.ndarray
 ) -> bool:
-    """Raise one agent's `room` [C, H] to what scan s proves of the radii `needed` [C, H]. Returns whether all fit.
+    """Raise one agent's `room` [C, H] to what a view proves of the radii `needed` [C, H]. Returns whether all fit.
 
     A ball that lies in the last one that was measured needs no measuring.
     """
     dim, all_fit = tubes.shape[2] - 1, True
     for c in range(len(tubes)):
-        measured, free = (math.inf, 0.0, 0.0), -math.inf
-        for k in range(tubes.shape[1]):
+        tube, measured, free = tubes[c], (math.inf, 0.0, 0.0), -math.inf
+        for k in range(len(tube)):
             if room[c, k] < 0:
-                centre = point(tubes[c], k, dim)
+                centre = point(tube, k, dim)
                 moved = distance(centre, measured)
                 if moved and not free - moved >= needed[c, k]:
-                    measured, free, moved = centre, _free_radius(optics, poses, s, hits, count, sight, centre), 0.0
+                    measured, free, moved = centre, _free_radius(optics, view, hits, centre), 0.0
                 room[c, k] = max(room[c, k], min(free - moved - needed[c, k], 0.0))
                 all_fit &= room[c, k] == 0
     return all_fit
 
 
 @inlined
-def _shadows(optics: Optics, readings: np.ndarray, sight: float, hits: np.ndarray) -> int:
-    """Write to `hits` [4, R] the rays whose shadows matter within `sight` metres, and where those begin; how many."""
-    count, furthest = 0, min(sight * (1 + optics.blur) + optics.misread, optics.range)
-    for k, reading in enumerate(readings):
-        if not reading >= furthest:
-            hits[0, count], hits[1, count], hits[2, count] = point(optics.directions, k, 3)
-            hits[3, count], count = reading - optics.misread if reading > optics.misread else 0.0, count + 1
-    return count
-
-
-@compiled(error_model="numpy", fastmath={"reassoc", "nsz", "nnan", "contract"})
-def _to_shadows(hits: np.ndarray, count: int, spacing: tuple[float, float], offset: Any) -> float:
-    """The distance from a point at `offset` from the sensor to the nearest shadow."""
-    squared, (cos, sin), away = dot(offset, offset), spacing, math.sqrt(dot(offset, offset))
-    gain = -1e60  # the most by which the squared distance is less than that to the sensor
-    for k in range(count):
-        along = hits[0, k] * offset[0] + hits[1, k] * offset[1] + hits[2, k] * offset[2]
-        along = away if along > away * cos else along * cos + math.sqrt(abs(squared - along * along)) * sin
-        foot = max(along, hits[3, k])
-        gain = max(gain, foot * (2 * along - foot))
-    return math.sqrt(max(squared - gain, 0.0))
-
-
-@inlined
-def _free_radius(
-    optics: Optics, poses: np.ndarray, s: int, hits: np.ndarray, count: int, sight: float, p: Any
-) -> float:
-    """A radius around a point that scan s proves free, by what it shows within `sight` metres."""
-    offset, known = turned(minus(p, point(poses, s, 3), 1.0), poses[s, 3], -poses[s, 4]), poses[s, 5]
-    away, (cos, sin) = math.sqrt(dot(offset, offset)), optics.half_view
-    free = min((_to_shadows(hits, count, optics.spacing, offset) - optics.blur * away) / (1 + optics.blur), sight - away)
+def _free_radius(optics: Optics, view: _View, hits: np.ndarray, p: Any) -> float:
+    """A radius around a point that a view proves free."""
+    offset = turned(minus(p, view.origin, 1.0), view.cos, -view.sin)
+    squared, (cos, sin) = dot(offset, offset), optics.half_view
+    away, to_shadows = math.sqrt(squared), math.sqrt(max(squared - _nearest_shadow(hits, view.count, offset), 0.0))
+    free = (to_shadows - (optics.blur + optics.spacing) * away) / (1 + optics.blur)
+    free = min(free, optics.horizon - away, view.size - distance(offset, view.middle))
     if cos > -1:  # the blind sector is a shadow too, which begins where nothing was known before
-        begins, along = max(known - optics.misplaced, 0.0), offset[0] * cos + math.hypot(offset[1], offset[2]) * sin
-        foot = max(along, begins)
+        begins, along = max(view.known - optics.misplaced, 0.0), offset[0] * cos + math.hypot(offset[1], offset[2]) * sin
         in_view = offset[0] > away * cos
-        free = min(free, math.sqrt(max(away * away - foot * (2 * along - foot), 0.0)) if in_view else begins - away)
-    return max(free - optics.misplaced, known - away)
+        free = min(free, math.sqrt(max(squared - _nearer(along, begins), 0.0)) if in_view else begins - away)
+    return max(free - optics.misplaced, view.known - away)
+
+
+@compiled(error_model="numpy", fastmath=True)
+def _nearest_shadow(hits: np.ndarray, count: int, offset: Any) -> float:
+    """The greatest `_nearer` of the first hits, for a point at `offset` from the sensor."""
+    most = -1e60
+    for k in range(count):
+        nearer = _nearer(hits[0, k] * offset[0] + hits[1, k] * offset[1] + hits[2, k] * offset[2], hits[3, k])
+        most = nearer if nearer > most else most
+    return most
