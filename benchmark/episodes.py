@@ -13,7 +13,7 @@ from ..core import signals
 from ..core.compiling import clock, compiled
 from ..envs import Env, InputError, Simulator, fields
 from ..envs.referee import HITS
-from .storage.columns import with_hits
+from .storage.columns import BARN_SCORE, with_hits
 from .storage.recording import Arrays, Recorder
 
 
@@ -84,9 +84,12 @@ def fly(
         "controller_failed": simulator.failed,
         "controller_ms": 1e3 * thinking / np.maximum(steps, 1),
     }
+    if optimal := env._barn_time:
+        taken = (simulator.arrival.max(1) * scene.dt).clip(2 * optimal, 8 * optimal)
+        columns[BARN_SCORE] = columns["success"] * optimal / taken
     counters = {"qp_failures": torch.zeros(size, dtype=torch.int64)} | controller.counters()
     for name, values in counters.items():
-        if name in columns or name in ("controller", "env") or tuple(values.shape) != (size,):
+        if name in columns or name in ("controller", "env", BARN_SCORE) or tuple(values.shape) != (size,):
             raise InputError(f"the controller's counter {name!r} needs a name of its own and one number an episode")
         columns[name] = values.detach().cpu().numpy()
     return Batch(with_hits(pd.DataFrame(columns)), recorder.arrays(), seconds)

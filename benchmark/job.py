@@ -140,6 +140,7 @@ class Job:
         # The order of filters matters, which sorting the keys would hide.
         identity = [controller, list(controller.get("filters") or ()), self.config["env"], self.env.digest, generator]
         identity += [options.seed, self.episodes.start, self.episodes.step, self.backend, self.device.type]
+        identity += [round(self.env._barn_time, 9)] if self.env._barn_time else []
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True, default=str).encode()).hexdigest()
         words = [re.sub(r"[^A-Za-z0-9_]+", "_", label)[:40] for label in self.labels]
         return options.out.expanduser() / "-".join([*words, digest[:10], self.code_digest[:6]])

@@ -28,6 +28,7 @@ class Generator(Checked, ABC):
 
     random: ClassVar[bool] = True  # False when every episode has the same scene
     model: ClassVar[Model | None] = None  # the family's usual model, over which the user's `model` keys are laid
+    _barn_time: float | None = None  # s, BARN's optimal time. It is kept out of the scene, and so from controllers
 
     @abstractmethod
     def layout(self, rng: np.random.Generator, model: Model | None) -> Mapping[str, Any]:
@@ -63,6 +64,10 @@ class Env:
         self.template = self._draw(0, 0)
         if "graph" in self.settings:  # a file with too large a graph of its own still opens, and the simulator refuses
             self.template.graph.fixed(len(self.template.agents))
+
+    @property
+    def _barn_time(self) -> float | None:
+        return getattr(self.generator, "_barn_time", None)
 
     def vehicle(self) -> Model:
         """The model that flies. It shares no network with the one that controllers are told, which they may train."""

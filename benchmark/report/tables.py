@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .. import naming
+from ..storage.columns import BARN_SCORE
 from ..storage.study import Study
 from .causes import CAUSES
 from .summary import ALPHA, RATES, TAIL
@@ -48,6 +49,11 @@ _FAILURES_NOTE = (
     "Each failed episode counts once, under what went wrong first. Late means that an agent had not arrived at the "
     "exit time. Not recorded is a collision in results that do not say what was hit. First hit is the mean time of "
     "the first collision."
+)
+_BARN_NOTE = (
+    "BARN's score is the mean of success x OT / clip(T, 2 OT, 8 OT), and at most 0.5. T is the time to goal, and OT "
+    "that of the reference path at 2 m/s. Our robot does not skid as Gazebo's does, so the score is not comparable "
+    "with the challenge's."
 )
 
 
@@ -99,7 +105,8 @@ def estimate(row: Mapping[Any, Any], name: str) -> Entry:
 
 def result_tables(study: Study, summary: pd.DataFrame, won: Mapping[tuple[str, str], str]) -> list[Table]:
     """The results in blocks narrow enough for a page. Time to goal stands beside the arrival rate."""
-    blocks = {"Outcomes": _OUTCOMES, "Clearance and cost": _COSTS, "Other metrics": study.metrics}
+    others = [name for name in study.metrics if name != BARN_SCORE]
+    blocks = {"Outcomes": _OUTCOMES, "Clearance and cost": _COSTS, "Other metrics": others}
     if causes := [name for name in CAUSES if summary[name].any()]:
         blocks[_FAILURES] = ["episodes", *causes, *["first_hit_time"] * bool(summary["first_hit_time"].notna().any())]
     tables, titles = [], TITLES | CAUSES | {"first_hit_time": "First hit (s)"}
@@ -112,7 +119,16 @@ def result_tables(study: Study, summary: pd.DataFrame, won: Mapping[tuple[str, s
         if names:
             header = ["Controller", *(titles.get(name, name) for name in names)]
             tables.append(Table(title, header, groups, _FAILURES_NOTE * (title == _FAILURES)))
-    return tables
+    return [tables[0], _barn_table(summary), *tables[1:]] if BARN_SCORE in study.metrics else tables
+
+
+def _barn_table(summary: pd.DataFrame) -> Table:
+    """Of the scenes that have the score."""
+    scored = summary["env_label"][summary[BARN_SCORE].notna()]
+    groups: dict[str, list[list[Entry]]] = {}
+    for row in summary[summary["env_label"].isin(scored)].to_dict("records"):
+        groups.setdefault(row["env_label"], []).append([Entry(marked(row)), _entry(row, BARN_SCORE, False)])
+    return Table("BARN's score", ["Controller", "Score"], groups, _BARN_NOTE)
 
 
 def overview_table(study: Study, summary: pd.DataFrame, won: Mapping[tuple[str, str], str]) -> Table:

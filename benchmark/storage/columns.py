@@ -14,6 +14,7 @@ COUNTS = [*EPISODE, "steps", "qp_failures"]  # no row may leave them empty
 MEASURES = ["agent_safe_rate", "agent_success_rate", "min_clearance", "time_to_goal", "path_length", "control_effort"]
 MEASURES += ["pair_distance", "controller_ms"]
 HIT = ["first_hit", "first_hit_time"]  # they hold text and gaps, and older results lack them
+BARN_SCORE = "barn_score"  # only a BARN world with its reference path has it
 
 
 def with_hits(rows: pd.DataFrame) -> pd.DataFrame:

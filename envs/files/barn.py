@@ -13,6 +13,9 @@ from ...core.errors import InputError
 from ...core.text import MAX_DEPTH, MAX_NODES
 from .data import naming, number
 
+START, GOAL = (-2.25, 3.0), (-2.25, 13.0)  # m
+TOP_SPEED = 2.0  # m/s
+
 # The elements that each may hold. Any other could add or move an obstacle, so it is refused.
 _WORLD = {"model", "state", "include", "light", "gravity", "magnetic_field", "atmosphere", "physics", "scene"}
 _WORLD |= {"spherical_coordinates", "gui", "wind", "audio"}
@@ -46,14 +49,15 @@ def read(text: str) -> dict[str, Any]:
     if not obstacles:
         raise InputError("holds no cylinders, so it is not a BARN world")
     notes = [
-        "BARN's task: from (-2.25, 3) to within 1 m of (-2.25, 13) in 100 s. Steps are 0.1 s, and the map is known.",
+        "BARN's task: from (-2.25, 3) to within 1 m of (-2.25, 13) in 100 s. Steps are 0.1 s.",
+        "Without env.lidar the map is known. BARN's robot has only a lidar, of 720 rays over 270 degrees and 30 m.",
         "The Jackal becomes a unicycle (2 m/s, 4 rad/s), and its 0.42 x 0.33 m body the enclosing disc of 0.267 m.",
     ]
     if moved:
         notes.append(f"<state> moves {moved} of the models; as in Gazebo, its poses are used.")
     return {
-        "model": {"type": "unicycle", "radius": 0.267, "control_limit": (2.0, 4.0), "speed_limit": 2.0},
-        "agents": [{"start": (-2.25, 3.0), "heading": 1.57, "goal": (-2.25, 13.0)}],
+        "model": {"type": "unicycle", "radius": 0.267, "control_limit": (TOP_SPEED, 4.0), "speed_limit": TOP_SPEED},
+        "agents": [{"start": START, "heading": 1.57, "goal": GOAL}],
         "obstacles": obstacles,
         "dt": 0.1,
         "goal_radius": 1.0,

@@ -14,7 +14,7 @@ from ...core.text import XML_COMMENT, read_text, read_yaml
 from ..env import Generator, overlay
 from ..models import Model
 from ..scene import Scene, make_model
-from . import barn, dynobench, movingai, ros, scenario, trips
+from . import barn, barn_path, dynobench, movingai, ros, scenario, trips
 from .data import checked, kind_of, naming, normalised, refuse_robotics_formats
 
 _YAML, _WORLD, _GRID = (".yaml", ".yml", ".json"), (".world", ".sdf", ".xml"), (".map", ".scen")
@@ -72,7 +72,11 @@ class File(Generator):
                 return self._first_on_map(ros.read(content, path.parent), rng, model)
             if self.agents is not None:
                 raise InputError("env.agents: applies only to a Moving AI or ROS map, and this file has its own agents")
-            return checked(self._from_yaml(content, model) if suffix in _YAML else barn.read(content), model)
+            fields = checked(self._from_yaml(content, model) if suffix in _YAML else barn.read(content), model)
+        if suffix in _WORLD:
+            self._barn_time, note = barn_path.optimal_time(path)
+            fields["notes"] += (note,)
+        return fields
 
     def _adapted(self, settings: Mapping[str, Any]) -> Self:
         adapted = copy.copy(self)

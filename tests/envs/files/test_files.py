@@ -172,7 +172,7 @@ def test_barn_composes_poses_and_prefers_the_saved_state(edit):
     offset = "<link name='link'><pose>1 0 0 0 0 0</pose>"
     scene = load(edit(WORLD, "-3.0 6.0 0 0 0 0", f"-4 8 0 0 0 {math.pi / 2}", "<link name='link'>", offset))
     assert scene.rows[:, :2] == pytest.approx(np.array([[-4, 9], [-0.5, 7]]))
-    assert "<state> moves 1" in scene.notes[-1]
+    assert "<state> moves 1" in scene.notes[-2]
 
 
 def test_movingai():
