@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import inspect
+import logging
 import typing
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,6 +18,8 @@ from ..core.checked import Positive
 from ..envs import InputError, Model, Observation, Task, geometry
 from ..envs.learning.features import Features, heard_neighbours
 from .base import Controller
+
+log = logging.getLogger("safeswarm")
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,7 @@ class PolicyController(Controller):
     """Runs a module that maps observations [B, F] to controls [B, P], which are held to the limits.
 
     The observation is that of the training environments with the same `neighbours`, `obstacles` and `sensing` (m).
+    With a lidar, a module that takes the width without a scan gets the mapped points as its obstacles.
     A copy of the module runs in eval mode under `torch.vmap`, so that it cannot mix agents.
     """
 
@@ -123,9 +127,42 @@ class PolicyController(Controller):
     def reset(self, task: Task) -> None:
         super().reset(task)
         self._features = Features(self.neighbours, self.obstacles, self.sensing)
-        inputs = self._features.size(task.model)
-        self._module = copy.deepcopy(self.network(inputs, task.model.control_size)).eval().to(self.device)
-        self._dtype = next((p.dtype for p in self._module.parameters() if p.is_floating_point()), torch.float32)
+        if task.lidar:
+            self._features = self._accepted(self._features, dataclasses.replace(self._features, rays=task.lidar.rays))
+        self._module, self._dtype = self._copy(self._features.size(task.model))
+
+    def _copy(self, inputs: int) -> tuple[torch.nn.Module, torch.dtype]:
+        """The module to run, and the type of its numbers."""
+        module = copy.deepcopy(self.network(inputs, self.task.model.control_size)).eval().to(self.device)
+        return module, next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float32)
+
+    def _accepted(self, mapped: Features, scanned: Features) -> Features:
+        """The one whose width the module takes."""
+        narrow, wide = mapped.size(self.task.model), scanned.size(self.task.model)
+        refusals = self._refusal(narrow), self._refusal(wide)
+        if all(refusals) and refusals[0] != refusals[1]:  # the same error at both is not about the width
+            raise InputError(
+                f"the policy takes neither {wide} inputs, which end with the scan of env.lidar.rays={scanned.rays} "
+                f"({refusals[1]}), nor the {narrow} without it ({refusals[0]})"
+            )
+        if not any(refusals):
+            log.warning(
+                "the policy takes both %d and %d inputs, so it gets the mapped points and no scan. For the scan, let "
+                "it raise an error at any width but the second",
+                narrow,
+                wide,
+            )
+        return scanned if refusals[0] and not refusals[1] else mapped
+
+    @torch.no_grad()
+    def _refusal(self, inputs: int) -> str:
+        """Why the module cannot be made for so many inputs or run on them, or nothing."""
+        try:
+            module, dtype = self._copy(inputs)
+            torch.vmap(module)(torch.zeros(1, 1, inputs, dtype=dtype, device=self.device))
+        except Exception as error:  # a plugin may refuse a width in any way
+            return f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
+        return ""
 
     @torch.no_grad()
     def act(self, obs: Observation) -> Tensor:

@@ -9,8 +9,7 @@ from ...core.checked import Count, check
 from ...core.errors import InputError
 from ..env import Env, Generator
 from ..scene import Scene
-from .features import Features
-from .training import Episodes, Outcome, Schedule, as_env
+from .training import Episodes, Outcome, Schedule, as_env, features_of
 
 try:
     from tensordict import TensorDict, TensorDictBase
@@ -33,7 +32,7 @@ class BatchedEnv(EnvBase):
         env: where the scenes come from.
         batch_size: B, the number of rows.
         neighbours: how many of its graph neighbours an agent sees, nearest first.
-        obstacles: how many obstacles it sees, nearest first.
+        obstacles: how many obstacles it sees, nearest first. With a lidar their slots are empty, and the scan follows.
         sensing: how far it sees obstacles and walls, m.
     """
 
@@ -48,8 +47,8 @@ class BatchedEnv(EnvBase):
     ) -> None:
         rows = check("batch_size", batch_size, Count)
         super().__init__(device="cpu", batch_size=torch.Size([rows]))
-        self._source, self._features = as_env(env), Features(neighbours, obstacles, sensing)
-        self._schedule = Schedule()
+        self._source, self._schedule = as_env(env), Schedule()
+        self._features = features_of(self._source, neighbours, obstacles, sensing)
         # Each simulator, with the row that each of its episodes fills, or -1 once that row has been reset.
         self._running: list[tuple[Episodes, np.ndarray]] = []
         sample = Episodes(self._source, self._features, 0, [0])

@@ -9,9 +9,8 @@ from ...core.checked import unknown
 from ...core.errors import InputError
 from ..env import Env, Generator
 from ..scene import Scene
-from .features import Features
 from .rendering import top_view
-from .training import Episodes, Schedule, as_env
+from .training import Episodes, Schedule, as_env, features_of
 
 try:
     import pettingzoo
@@ -31,7 +30,7 @@ class ParallelEnv(pettingzoo.ParallelEnv):
     Args:
         env: where the scenes come from.
         neighbours: how many of its graph neighbours an agent sees, nearest first.
-        obstacles: how many obstacles it sees, nearest first.
+        obstacles: how many obstacles it sees, nearest first. With a lidar their slots are empty, and the scan follows.
         sensing: how far it sees obstacles and walls, m.
         render_mode: "rgb_array", for the wrappers that ask for it. `render` gives a picture either way.
     """
@@ -50,7 +49,8 @@ class ParallelEnv(pettingzoo.ParallelEnv):
     ) -> None:
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise unknown("render_mode", render_mode, self.metadata["render_modes"])
-        self._env, self._features, self._schedule = as_env(env), Features(neighbours, obstacles, sensing), Schedule()
+        self._env, self._schedule = as_env(env), Schedule()
+        self._features = features_of(self._env, neighbours, obstacles, sensing)
         self._episode, self._begun = Episodes(self._env, self._features, 0, [0]), False
         self._index = {f"agent_{i}": i for i in range(len(self._env.template.agents))}
         self.possible_agents = list(self._index)
@@ -103,10 +103,10 @@ class ParallelEnv(pettingzoo.ParallelEnv):
         return np.append(self._time(), agents).astype(np.float32)
 
     def render(self) -> np.ndarray:
-        """The scene from above: uint8 [512, 512, 3]."""
+        """The true scene from above, even behind a lidar: uint8 [512, 512, 3]."""
         episode = self._episode
         position = episode.simulator.state[0, :, : episode.task.model.dim]
-        return top_view(episode.task, self._time(), position, episode.outcome.cost[0] > 0)
+        return top_view(episode.simulator.truth(), self._time(), position, episode.outcome.cost[0] > 0)
 
     def _time(self) -> float:
         return self._episode.simulator.step_count * self._episode.task.dt

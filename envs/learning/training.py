@@ -26,6 +26,12 @@ def as_env(env: Env | Generator | Scene) -> Env:
     return env
 
 
+def features_of(env: Env, neighbours: int, obstacles: int, sensing: float) -> Features:
+    """With the scan, if the environment has a lidar."""
+    lidar = env.template.lidar
+    return Features(neighbours, obstacles, sensing, lidar.rays if lidar.range else 0)
+
+
 class Schedule:
     """Hands out the episodes of a seed in order.
 
