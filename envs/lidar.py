@@ -20,7 +20,7 @@ MAX_RANGE = 10_000.0  # m
 
 _ALL_ROUND = 6.28  # rad, from which a field of view has no blind sector
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
-_COVERING = 2.8  # rad: no direction is further from a spiral of n rays over the whole sphere than this over √n
+_COVERING = 2.8  # rad: no direction is further from a spiral of n > 1 rays over the whole sphere than this over √n
 
 
 class Lidar(Record):
@@ -70,11 +70,14 @@ class Rays:
     @classmethod
     def of(cls, lidar: Lidar, model: Model) -> "Rays | None":
         """None if the lidar is off."""
-        if lidar.range is None:
-            return None
+        return None if lidar.range is None else cls._mounted(lidar, model.dim, model._has_heading)
+
+    @classmethod
+    def _mounted(cls, lidar: Lidar, dim: int, turns: bool) -> "Rays":
+        assert lidar.range
         fov = math.tau if lidar.fov >= _ALL_ROUND else lidar.fov
-        fan = (_arc if model.dim == 2 else _spiral)(lidar.rays, fov, lidar.range)
-        return cls(lidar.range, lidar.rays, fov, lidar.noise, fan, model._has_heading)
+        fan = (_arc if dim == 2 else _spiral)(lidar.rays, fov, lidar.range)
+        return cls(lidar.range, lidar.rays, fov, lidar.noise, fan, turns)
 
     @property
     def directions(self) -> Tensor:
@@ -103,7 +106,8 @@ def _arc(rays: int, fov: float, reach: float) -> Fan:
 def _spiral(rays: int, fov: float, reach: float) -> Fan:
     """The first rays of a Fibonacci spiral over the whole sphere, from +x outward."""
     whole, k = rays / math.sin(fov / 4) ** 2, np.arange(rays)
-    angles, turns, spacing = 2 * np.arcsin(np.sqrt((k + 0.5) / whole)), k * _GOLDEN_ANGLE, _COVERING / math.sqrt(whole)
+    angles, turns = 2 * np.arcsin(np.sqrt((k + 0.5) / whole)), k * _GOLDEN_ANGLE
+    spacing = math.pi if (rays, fov) == (1, math.tau) else _COVERING / math.sqrt(whole)
     directions = np.column_stack([np.cos(angles), np.sin(angles) * np.cos(turns), np.sin(angles) * np.sin(turns)])
     return Fan(directions, angles, 3, reach, spacing, math.pi if fov == math.tau else max(fov / 2 - spacing, 0.0))
 
