@@ -4,7 +4,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,24 @@ _CONTACT = 1e-6  # m²: a smaller h is drawn as contact, or its 1/h would flatte
 _PER_EPISODE = ("state", "active", "clearance", "goal")
 _OBSTACLE = ("obstacle_center", "obstacle_half", "obstacle_radius", "obstacle_velocity")
 _SHARED = ("dt", "goal_radius", "body_radius", "lands", "bounds")
+_OPTIONAL = ("y_down", "lidar")
 _UNREADABLE = (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile, zlib.error)
+
+
+class Scanner(NamedTuple):
+    """The lidar of a clip's agents."""
+
+    range: float  # m
+    rays: int
+    fov: float  # rad
+    turns: bool
+    heading: np.ndarray  # [T+1, N], rad; 0 if the rays do not turn
+
+    @classmethod
+    def of(cls, stored: np.ndarray, state: np.ndarray) -> "Scanner":
+        """From the array `lidar`, and states [T+1, N, M]."""
+        reach, rays, fov, _, turns = stored.tolist()
+        return cls(reach, int(rays), fov, bool(turns), turns * state[..., -1].astype(float))
 
 
 @dataclass(frozen=True)
@@ -41,6 +58,7 @@ class Clip:
     body_radius: float
     lands: bool
     y_down: bool  # y counts the rows of a grid map from the top
+    lidar: Scanner | None = None
 
     @classmethod
     def cut(cls, arrays: Mapping[str, Any], row: int) -> "Clip":
@@ -60,6 +78,7 @@ class Clip:
             body_radius=float(arrays["body_radius"]),
             lands=bool(arrays["lands"]),
             y_down=bool(arrays.get("y_down", False)),
+            lidar=Scanner.of(arrays["lidar"], state[: steps + 1]) if "lidar" in arrays else None,
         )
 
     @property
@@ -157,7 +176,7 @@ def _read(job: StoredJob, names: Sequence[str], damaged: list[str]) -> dict[str,
         return {}
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            return {name: stored[name] for name in names} | {"y_down": stored.get("y_down", np.array(False))}
+            return {name: stored[name] for name in (*names, *(name for name in _OPTIONAL if name in stored))}
     except _UNREADABLE as error:
         damaged.append(f"{path} is damaged, so its trajectories are left out: {error}")
         return {}

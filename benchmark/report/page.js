@@ -68,19 +68,95 @@ function camera(width) {
   return { project, scale, height };
 }
 
-// Player
+/** The obstacles at a step. A row is centre, half extents, velocity and radius. */
+function obstaclesAt(step) {
+  const D = episode.box[0].length;
+  return episode.obstacles.map((row) => ({
+    center: row.slice(0, D).map((v, d) => v + row[2 * D + d] * step * episode.dt),
+    half: row.slice(D, 2 * D),
+    radius: row[3 * D],
+  }));
+}
+
+// Data
+
+function unpack(text) {
+  return new Int16Array(Uint8Array.from(atob(text), (character) => character.charCodeAt(0)).buffer);
+}
+
+/** The packed point with this index, in metres. */
+function place(values, index) {
+  const [low, high] = episode.box;
+  return low.map((v, d) => (v + high[d]) / 2 + values[index * low.length + d] * episode.unit);
+}
 
 function decode(run) {
-  const bytes = Uint8Array.from(atob(run.position), (character) => character.charCodeAt(0));
-  const values = new Int16Array(bytes.buffer);
-  const [low, high] = episode.box;
-  return (frame, agent) => {
-    const at = (frame * episode.goal.length + agent) * low.length;
-    return low.map((v, d) => (v + high[d]) / 2 + values[at + d] * episode.unit);
+  const values = unpack(run.position);
+  return (frame, agent) => place(values, frame * episode.goal.length + agent);
+}
+
+function decodeLidar(lidar) {
+  const D = episode.box[0].length;
+  const [directions, points] = [unpack(lidar.directions), unpack(lidar.points)];
+  const direction = (_, k) => Array.from(directions.subarray(k * D, (k + 1) * D), (v) => v / 10000);
+  return {
+    ...lidar,
+    directions: Array.from({ length: directions.length / D }, direction),
+    points: Array.from({ length: points.length / D }, (_, index) => place(points, index)),
+    heading: lidar.heading && unpack(lidar.heading),
   };
 }
 
-function drawPanel({ run, position, canvas, readout }, frame) {
+// Lidar
+
+/** The metres along a ray to a ball or a box: 0 from inside, and Infinity for a miss. */
+function toObstacle(from, ray, { center, half, radius }) {
+  let [enters, leaves, along, squared] = [0, Infinity, 0, 0];
+  for (let d = 0; d < from.length; d++) {
+    const ahead = (center[d] - from[d]) * (ray[d] < 0 ? -1 : 1);
+    const rate = Math.max(Math.abs(ray[d]), 1e-12);
+    enters = Math.max(enters, (ahead - half[d]) / rate);
+    leaves = Math.min(leaves, (ahead + half[d]) / rate);
+    along += ahead * rate;
+    squared += ahead * ahead;
+  }
+  if (!radius) return enters <= leaves ? enters : Infinity;
+  const depth = Math.sqrt(radius * radius - squared + along * along);
+  return along + depth > 0 ? Math.max(along - depth, 0) : Infinity;
+}
+
+function toWalls(from, ray) {
+  if (!episode.walls) return Infinity;
+  const [low, high] = episode.walls;
+  if (from.some((v, d) => v < low[d] || v > high[d])) return 0;
+  return Math.min(...ray.map((v, d) => (v ? ((v > 0 ? high : low)[d] - from[d]) / v : Infinity)));
+}
+
+/** A frame's rays, for each agent that still flies: where it is, and where each ray ends and whether on something. */
+function castRays({ lidar, position }, frame, obstacles) {
+  return lidar.agents.flatMap((agent, index) => {
+    if (episode.steps[frame] > lidar.last[index]) return [];
+    const from = position(frame, agent);
+    const heading = lidar.heading ? lidar.heading[frame * lidar.agents.length + index] / 1000 : 0;
+    const [cos, sin] = [Math.cos(heading), Math.sin(heading)];
+    const inRange = ({ center, half, radius }) =>
+      from.every((v, d) => Math.abs(center[d] - v) - half[d] - radius < lidar.range);
+    const near = obstacles.filter(inRange);
+    const ends = lidar.directions.map(([x, y, ...z]) => {
+      const norm = Math.hypot(x, y, ...z);
+      const ray = [x * cos - y * sin, x * sin + y * cos, ...z].map((v) => v / norm);
+      let metres = Math.min(lidar.range, toWalls(from, ray));
+      for (const obstacle of near) metres = Math.min(metres, toObstacle(from, ray, obstacle));
+      return { point: from.map((v, d) => v + metres * ray[d]), hit: metres < lidar.range };
+    });
+    return [{ agent, from, ends }];
+  });
+}
+
+// Player
+
+function drawPanel(panel, frame) {
+  const { run, position, lidar, canvas, readout } = panel;
   const width = canvas.clientWidth;
   const { project, scale, height } = camera(width);
   canvas.width = Math.round(width * devicePixelRatio);
@@ -109,12 +185,11 @@ function drawPanel({ run, position, canvas, readout }, frame) {
     const box = corners(...(episode.walls ?? episode.box)).map(project);
     paint(() => edges(box), episode.walls ? "#777" : "#ddd", 1);
   }
-  pen.globalAlpha = D === 3 ? 0.6 : 1;
-  for (const row of episode.obstacles) {
-    // A row is centre, half extents, velocity and radius. The outline is the core's, widened by the radius.
-    const center = row.slice(0, D).map((v, d) => v + row[2 * D + d] * step * episode.dt);
-    const half = row.slice(D, 2 * D);
-    const radius = row[3 * D] * scale;
+  pen.globalAlpha = (D === 3 ? 0.6 : 1) * (lidar ? 0.45 : 1);
+  const obstacles = obstaclesAt(step);
+  for (const { center, half, radius: metres } of obstacles) {
+    // The outline is the core's, widened by the radius.
+    const radius = metres * scale;
     if (half.some(Boolean)) {
       const core = corners(center.map((v, d) => v - half[d]), center.map((v, d) => v + half[d])).map(project);
       paint(() => (line(hull(core)), pen.closePath()), colors.obstacle, Math.max(2 * radius, 0.5), colors.obstacle);
@@ -128,6 +203,18 @@ function drawPanel({ run, position, canvas, readout }, frame) {
   const agents = episode.goal.length;
   const size = Math.max(0.8, Math.min(4, 16 / Math.sqrt(agents)));
   const color = (agent) => colors.agents[agent % colors.agents.length];
+  if (lidar) {
+    const dots = (points, side) => points.forEach(([x, y]) => pen.rect(x - side / 2, y - side / 2, side, side));
+    pen.globalAlpha = D === 3 ? 0.55 : 1;
+    paint(() => dots(lidar.points.slice(0, lidar.seen[frame]).map(project), 1.5), null, 0, "#30353c");
+    pen.globalAlpha = 1;
+    for (const { agent, from, ends } of castRays(panel, frame, obstacles)) {
+      pen.globalAlpha = 0.4;
+      paint(() => ends.forEach(({ point }) => line([project(from), project(point)])), color(agent), 0.5);
+      pen.globalAlpha = 1;
+      paint(() => dots(ends.filter(({ hit }) => hit).map(({ point }) => project(point)), 2), null, 0, color(agent));
+    }
+  }
   episode.goal.forEach((goal, agent) => {
     if (agents <= 32) paint(() => disc(project(goal), episode.goalRadius * scale), "#bbb", 0.7);
     paint(() => cross(project(goal), size), "#333", size / 3);
@@ -183,13 +270,17 @@ function showEpisode() {
   $("panels").replaceChildren();
   if (!episode) return;
   $("turning").hidden = episode.box[0].length === 2;
+  const sensor = episode.runs[0].lidar;
+  $("lidar").hidden = !sensor;
+  if (sensor) $("sensor").textContent = `${sensor.rays} rays over ${sensor.degrees}°, to ${sensor.range}\u00a0m`;
   $("time").max = episode.steps.length - 1;
   $("time").value = $("time").max;
   panels = episode.runs.map((run) => {
     const panel = add($("panels"), "div", "", "panel");
     add(panel, "strong", run.label);
     add(panel, "small", run.outcome, run.success ? "" : "alarm");
-    return { run, position: decode(run), canvas: add(panel, "canvas"), readout: add(panel, "small", "", "readout") };
+    const [canvas, readout] = [add(panel, "canvas"), add(panel, "small", "", "readout")];
+    return { run, position: decode(run), lidar: run.lidar && decodeLidar(run.lidar), canvas, readout };
   });
   draw();
 }

@@ -40,6 +40,8 @@ class Recorder:
         arrays |= dict(zip(_OBSTACLES, geometry.split(rows), strict=True))
         bounds = np.nan_to_num(task.bounds.numpy(), posinf=np.nan, neginf=np.nan)
         shared = {"dt": task.dt, "goal_radius": task.goal_radius, "body_radius": task.model.radius, "lands": task.lands}
+        if rays := task.lidar:
+            arrays["lidar"] = np.array([rays.range, rays.rays, rays.fov, rays.noise, rays._turns], float)
         return arrays | {"bounds": bounds} | {name: np.array(value) for name, value in shared.items()}
 
 
