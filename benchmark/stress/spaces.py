@@ -43,6 +43,8 @@ class Cases:
 
     def _fair(self, scene: Scene) -> Scene:
         """The user's keys may ask for more room than a case has, or for more time, which it is given."""
+        if scene.lidar.range and scene.lidar.range < Vehicle.of(scene).berth:
+            raise InputError("env.lidar.range: ends within the room that the vehicle needs in a case")
         if not (trips := ways(scene, 1.0)):
             keys = ", ".join(f"env.{key}" for key in self.pinned)
             raise InputError(f"{keys}: leaves the vehicle too little room in a case")

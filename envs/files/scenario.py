@@ -7,6 +7,7 @@ from typing import Any
 from ...core.checked import Number, check
 from ...core.errors import InputError
 from ..conditions import Gust, Radio
+from ..lidar import Lidar
 from ..models import Model
 from ..scene import Agent, Bounds, Cooperation, Obstacle, Scene, make_model, unsupported
 from ..scene.graph import Graph
@@ -39,7 +40,7 @@ def read(content: dict[str, Any], model: Model | None, folder: Path) -> dict[str
     for name in ("graph", "plant"):
         if isinstance(fields.get(name), str):
             fields[name] = {"type": fields[name].strip().lower()}
-    for name, kind in (("bounds", Bounds), ("graph", Graph), ("radio", Radio), ("gust", Gust)):
+    for name, kind in (("bounds", Bounds), ("graph", Graph), ("radio", Radio), ("gust", Gust), ("lidar", Lidar)):
         if name in fields:
             fields[name] = mapping(fields[name], name, kind.model_fields)
     for name in ("model", "plant"):

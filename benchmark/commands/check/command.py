@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ....controllers import Controller
+from ....controllers import Controller, with_mapping
 from ....core.checked import Count, check
 from ....envs.env import overlay
 from ....envs.scene import make_model
@@ -98,6 +98,7 @@ def _flown(subject: Subject, config: _Config, steps: int) -> _Section:
 
     def make() -> Controller:
         controller = parts.build_controller(job.config["controller"])
+        controller = with_mapping(controller) if job.env.template.lidar.range else controller
         controller.place(job.env.template.model, job.device, "torch" if job.backend == "torch" else job.options.backend)
         return controller
 

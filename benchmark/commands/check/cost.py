@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ....controllers import Cost, PathIntegral, Step
+from ....controllers.filters.mapping import Mapping
 from ....controllers.sampling.cost_graphs import CostGraphs
 from ....controllers.sampling.costs import Constraint, Neighbour
 from ....core.compiler.graph import UntraceableError
@@ -116,10 +117,11 @@ class CostChecklist(Checklist):
         )
         sampler.place(self.env.template.model, torch.device("cpu"), backend)
         simulator = Simulator(self.env, self.seed, [0, 1])
-        sampler.reset(task := simulator.task())
+        mapping = Mapping().wrap(sampler)
+        mapping.reset(task := simulator.task())
         values = [np.zeros((0, _SAMPLES), np.float32)]
         while simulator.step_count < steps and not simulator.done:
-            _, settings, problem = sampler.pose(simulator.observe())
+            _, settings, problem = sampler.pose(mapping.observation_for_nominal(simulator.observe()))
             values.append(sampler.backend.path_values(settings, problem))
             simulator.step(
                 task.normal(simulator.step_count, task.model.control_size) * torch.tensor(task.control_scale)

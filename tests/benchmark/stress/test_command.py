@@ -9,7 +9,11 @@ import pytest
 from safeswarm.benchmark.cli import main
 from safeswarm.benchmark.stress import trials, workers
 from safeswarm.benchmark.stress.config import compose
+from safeswarm.benchmark.stress.spaces import Cases
 from safeswarm.benchmark.stress.trials import Trial
+from safeswarm.envs import Env, InputError
+from safeswarm.envs.families.wide import Wide
+from safeswarm.envs.families.wide.needs import Vehicle
 
 PLUGIN = """
 import os
@@ -95,6 +99,36 @@ def test_a_collision_and_an_error_are_found_shrunk_and_replayed(found, cli, monk
     assert cli(*command, "out=again")[0] == 0
     rows = pd.read_csv(next(folder.glob("again/*/episodes.csv")))
     assert f"Fresh episodes that fail: {rows['collided'].sum()} of 20" in text and rows["collided"].sum() > 10
+
+
+def test_a_lidar_stays_in_a_shrunk_failure_which_every_command_takes(flown, cli, tmp_path):
+    keys = ["env=file", "env.path=scene.yaml", "env.lidar.range=2", "env.lidar.rays=24", "budget=1", "threads=1"]
+    assert "It needs one agent and one obstacle." in cli("stress", "seek.py", *keys, "out=out")[1]
+    assert all(trial.scene["lidar"] == {"range": 2, "rays": 24} for trial in flown)
+    [path] = tmp_path.glob("out/failures/*.yaml")
+    command = next(
+        shlex.split(line)[2:] for line in path.read_text().splitlines() if line.startswith("# safeswarm run")
+    )
+    assert cli(*command, "out=again")[0] == 0
+    rows = pd.read_csv(next(tmp_path.glob("again/*/episodes.csv")))
+    assert f"Fresh episodes that fail: {rows['collided'].sum()} of 20" in path.read_text()
+    assert "24 rays over 360 degrees, to 2 m" in cli("show", path)[1]
+    assert "matches its stored row" in cli("replay", "again", "--frames", "2")[1]
+    for plugin in ("cbf_pd", "cost=barrier"):
+        assert cli("check", plugin, "env=file", f"env.path={path}", "steps=2")[0] == 0
+
+
+def test_a_lidar_leaves_out_the_cases_of_wide_in_whose_berth_it_ends(flown):
+    cases, kept = Cases(compose("seek.py", ["env.lidar.range=0.6"]), ["lidar.range"]), []
+    for case in range(10):
+        own = Env(Wide(case=case)).template
+        if Vehicle.of(own).berth > 0.6:
+            with pytest.raises(InputError, match=r"^env\.lidar\.range"):
+                cases.draw(case)
+        else:
+            kept.append(scene := cases.draw(case).scene)
+            assert (scene.lidar.range, scene.obstacles, scene.model) == (0.6, own.obstacles, own.model)
+    assert 0 < len(kept) < 10
 
 
 def test_it_goes_on_from_a_torn_journal_to_the_same_end(found, flown, cli, tmp_path):
