@@ -9,12 +9,15 @@ import pandas as pd
 import torch
 
 from ..controllers import Controller, with_mapping
+from ..controllers.filters.guard import Guard
 from ..core import signals
 from ..core.compiling import clock, compiled
 from ..envs import Env, InputError, Simulator, fields
 from ..envs.referee import HITS
+from .parts import layers
 from .storage.columns import BARN_SCORE, with_hits
 from .storage.recording import Arrays, Recorder
+from .unseen import UnseenAudit
 
 
 class Batch(NamedTuple):
@@ -49,6 +52,8 @@ def fly(
     asked, saved = clock(), fields.SavedTime()
     controller.reset(task)
     thinking = np.full(size, (clock() - asked + saved.seconds) / size)
+    sights = [part.sight for part in layers(controller) if isinstance(part, Guard) and part.sight]
+    audit = UnseenAudit(sights[0], simulator) if sights and len(sights[0].scans.kept) == task.keys.size else None
     progress(int((~simulator.active.any(1)).sum()))
     while not simulator.done:
         obs, active, before = simulator.observe(), simulator.active, simulator.state
@@ -57,6 +62,8 @@ def fly(
         if isinstance(control, torch.Tensor):
             control = control.cpu()  # waits for a GPU, so that its time is counted
         spent = clock() - asked
+        if audit:
+            audit.add()
         simulator.step(control)
         step = (before, simulator.state, simulator.control, simulator.clearance, active, simulator.active)
         progress(_tally(*step, dim, pairs, spent, steps, thinking, clearance, path, effort, apart, together))
@@ -92,6 +99,8 @@ def fly(
         if name in columns or name in ("controller", "env", BARN_SCORE) or tuple(values.shape) != (size,):
             raise InputError(f"the controller's counter {name!r} needs a name of its own and one number an episode")
         columns[name] = values.detach().cpu().numpy()
+    if audit and "guard_uncovered" in columns:
+        columns["guard_uncovered"] = audit.uncovered(columns["guard_uncovered"])
     return Batch(with_hits(pd.DataFrame(columns)), recorder.arrays(), seconds)
 
 

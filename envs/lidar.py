@@ -18,6 +18,7 @@ from .models import Model
 MAX_RAYS, MAX_READINGS = 20_000, 4_000_000  # of one agent, and of a team in one step
 MAX_RANGE = 10_000.0  # m
 
+_USUAL_RAYS = {2: 360, 3: 1024}
 _ALL_ROUND = 6.28  # rad, from which a field of view has no blind sector
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 _COVERING = 2.8  # rad: no direction is further from a spiral of n > 1 rays over the whole sphere than this over √n
@@ -27,7 +28,7 @@ class Lidar(Record):
     """The keys under `env.lidar`. A `range` switches it on."""
 
     range: Annotated[float, Field(gt=0, le=MAX_RANGE)] | None = None  # m from the body's centre
-    rays: Annotated[int, Field(ge=1, le=MAX_RAYS)] = 360
+    rays: Annotated[int, Field(ge=1, le=MAX_RAYS)] | None = None  # see `count`
     fov: Annotated[float, Field(gt=0)] = math.tau  # rad, centred on the heading or else on +x; in space, of a cone
     noise: NonNegative = 0.0  # m, the standard deviation of a reading that hits something
 
@@ -40,9 +41,13 @@ class Lidar(Record):
 
     @model_validator(mode="after")
     def _switched_on(self) -> Self:
-        if self.range is None and (self.rays, self.fov, self.noise) != (360, math.tau, 0.0):
+        if self.range is None and (self.rays, self.fov, self.noise) != (None, math.tau, 0.0):
             raise ValueError("needs a `range`, which switches it on")
         return self
+
+    def count(self, dim: int) -> int:
+        """The rays in so many dimensions, or 0 if it is off."""
+        return (self.rays or _USUAL_RAYS[dim]) if self.range else 0
 
 
 class Fan(NamedTuple):
@@ -76,8 +81,8 @@ class Rays:
     def _mounted(cls, lidar: Lidar, dim: int, turns: bool) -> "Rays":
         assert lidar.range
         fov = math.tau if lidar.fov >= _ALL_ROUND else lidar.fov
-        fan = (_arc if dim == 2 else _spiral)(lidar.rays, fov, lidar.range)
-        return cls(lidar.range, lidar.rays, fov, lidar.noise, fan, turns)
+        fan = (_arc if dim == 2 else _spiral)(lidar.count(dim), fov, lidar.range)
+        return cls(lidar.range, lidar.count(dim), fov, lidar.noise, fan, turns)
 
     @property
     def directions(self) -> Tensor:

@@ -91,7 +91,7 @@ def _summary(scene: Scene) -> list[str]:
     if scene.delay:
         rows["delay"] = f"{scene.delay:g} s"
     if (lidar := scene.lidar).range:
-        view = f"{lidar.rays} rays over {math.degrees(lidar.fov):.0f} degrees, to {lidar.range:g} m"
+        view = f"{lidar.count(model.dim)} rays over {math.degrees(lidar.fov):.0f} degrees, to {lidar.range:g} m"
         rows["lidar"] = f"{view}, noise {lidar.noise:g} m; controllers are told no obstacles"
     notes = list(scene.notes)
     if all(math.dist(agent.start[: model.dim], agent.goal) <= scene.goal_radius for agent in scene.agents):

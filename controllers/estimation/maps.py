@@ -294,7 +294,7 @@ def _squared_distance(window: Window, m: int, p: Any) -> float:
         near = (1 - z) * grid[i + side, j, k] + z * grid[i + side, j, k + 1]
         far = (1 - z) * grid[i + side, j + 1, k] + z * grid[i + side, j + 1, k + 1]
         value += (x if side else 1 - x) * ((1 - y) * near + y * far)
-    return value - window.cell[m]**2 * (x - x * x + y - y * y + z - z * z)
+    return value - window.cell[m] ** 2 * (x - x * x + y - y * y + z - z * z)
 
 
 @inlined

@@ -32,7 +32,9 @@ class MappedGuides(Guides):
         goals, (cost, guide) = task.goal.numpy().reshape(-1, dim)[task.owners], np.zeros((2, size, nodes), np.float32)
         stale = np.zeros((size, 2, 3), np.int64)
         stale[task.counts > 0, 1] = window.shape
-        self._marches = Marches(goals, cost, np.zeros((size, nodes)), np.zeros(size), np.zeros(size, np.int64), stale, guide)
+        self._marches = Marches(
+            goals, cost, np.zeros((size, nodes)), np.zeros(size), np.zeros(size, np.int64), stale, guide
+        )
         for values in (window.squared, guide) if enabled else (window.squared,):
             for layout in range(size):
                 self.fields.add(self.grid(layout), values[layout].reshape(self._shape))
@@ -68,7 +70,9 @@ class MappedGuides(Guides):
 
     def grid(self, layout: int) -> Grid:
         window = self._maps.window
-        return Grid(tuple((window.corner[layout] - self.origins[layout]).tolist()), float(window.cell[layout]), self._shape)
+        return Grid(
+            tuple((window.corner[layout] - self.origins[layout]).tolist()), float(window.cell[layout]), self._shape
+        )
 
     def clearance(self, layout: int, radius: float) -> np.ndarray:
         grid, seen = self.grid(layout), np.sqrt(self._maps.window.squared[layout].reshape(self._shape))

@@ -46,7 +46,9 @@ class Scout:
         if self._guides.fixed:
             return False
         lattice, obstacles = self._lattice, surroundings(self._world(), self._agent)[0]
-        return bool(nearest_obstacle(path[:, : lattice.dim].copy(), obstacles)[0].min() < lattice.body - lattice.pitch / 2)
+        return bool(
+            nearest_obstacle(path[:, : lattice.dim].copy(), obstacles)[0].min() < lattice.body - lattice.pitch / 2
+        )
 
     def schedule(self, tick: int, members: list[int], starts: np.ndarray, routes: np.ndarray) -> Schedule | None:
         """One that takes them all to the ends of their routes, if it finds one."""

@@ -28,8 +28,7 @@ def as_env(env: Env | Generator | Scene) -> Env:
 
 def features_of(env: Env, neighbours: int, obstacles: int, sensing: float) -> Features:
     """With the scan, if the environment has a lidar."""
-    lidar = env.template.lidar
-    return Features(neighbours, obstacles, sensing, lidar.rays if lidar.range else 0)
+    return Features(neighbours, obstacles, sensing, env.template.lidar.count(env.template.model.dim))
 
 
 class Schedule:

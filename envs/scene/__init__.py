@@ -227,10 +227,10 @@ class Scene(Record):
                 raise InputError(f"{key}: {list(pair)} links an agent to itself")
 
     def _check_lidar(self) -> None:
-        reach, rays, radius = self.lidar.range, self.lidar.rays, self.model.radius
+        reach, rays, radius = self.lidar.range, self.lidar.count(self.model.dim), self.model.radius
         if reach and reach <= radius:
             raise InputError(f"lidar.range: {reach:g} m from the centre ends inside the body, of radius {radius:g} m")
-        if reach and rays * len(self.agents) > MAX_READINGS:
+        if rays * len(self.agents) > MAX_READINGS:
             raise InputError(
                 f"lidar.rays: {rays:,} for each of {len(self.agents):,} agents are more than the limit of "
                 f"{MAX_READINGS:,} readings in a step"

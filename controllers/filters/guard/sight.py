@@ -81,7 +81,9 @@ class Sight:
         self.clear = 0.0
         if view < math.pi:
             self.clear = (resting + planner.backup.lead + 2 * misplaced + body / 6) / math.sin(min(view, math.pi / 2))
-        self._stride, self._first_step = max(resting, body / 3) / 2, planner.backup.window.settling
+        #: The step with which it begins. Until the observer has settled, no scan can be placed.
+        self.first_step = planner.backup.window.settling
+        self._stride = max(resting, body / 3) / 2
         size, kept = task.keys.size, _KEPT if self.clear else 1
         tables = np.zeros((size, kept, lidar.rays)), np.zeros((size, kept, 6)), np.zeros(size, np.int64)
         self.scans = Scans(lidar.fan.directions, *tables)
@@ -89,7 +91,7 @@ class Sight:
     def look(self, obs: Observation, who: np.ndarray, state: np.ndarray) -> None:
         """Take in the scans of the agents `who` [B], from all states [A, M] as they are estimated."""
         assert obs.scan is not None
-        if obs.step <= self._first_step:  # until the observer has settled, no scan can be placed
+        if obs.step <= self.first_step:
             self.scans.kept.fill(0)
         readings, dim = obs.scan.numpy().reshape(len(state), -1), self._lidar.fan.dim
         _look(self.optics, self.scans, who, state, dim, self._lidar._facing(state), readings, self.clear, self._stride)
@@ -111,7 +113,8 @@ def _look(
     hits = np.empty((4, readings.shape[1]))
     for a in who:
         here, poses, stored, kept = point(state, a, dim), scans.poses[a], scans.readings[a], scans.kept[a]
-        free = 0.0 if kept else clear
+        in_view = (readings[a].min() - optics.misread) / (1 + optics.blur) - optics.misplaced
+        free = 0.0 if kept else max(min(clear, in_view), 0.0)
         for s in range(kept):
             free = max(free, _free_radius(optics, _view(optics, scans, a, s, (here, optics.horizon), hits), hits, here))
         store(poses[0], here)
@@ -219,7 +222,10 @@ def _free_radius(optics: Optics, view: _View, hits: np.ndarray, p: Any) -> float
     free = (to_shadows - (optics.blur + optics.spacing) * away) / (1 + optics.blur)
     free = min(free, optics.horizon - away, view.size - distance(offset, view.middle))
     if cos > -1:  # the blind sector is a shadow too, which begins where nothing was known before
-        begins, along = max(view.known - optics.misplaced, 0.0), offset[0] * cos + math.hypot(offset[1], offset[2]) * sin
+        begins, along = (
+            max(view.known - optics.misplaced, 0.0),
+            offset[0] * cos + math.hypot(offset[1], offset[2]) * sin,
+        )
         in_view = offset[0] > away * cos
         free = min(free, math.sqrt(max(squared - _nearer(along, begins), 0.0)) if in_view else begins - away)
     return max(free - optics.misplaced, view.known - away)
