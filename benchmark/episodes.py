@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..controllers import Controller, with_mapping
-from ..controllers.filters.guard import Guard
+from ..controllers import Controller
 from ..core import signals
 from ..core.compiling import clock, compiled
 from ..envs import Env, InputError, Simulator, fields
 from ..envs.referee import HITS
-from .parts import layers
 from .storage.columns import BARN_SCORE, with_hits
 from .storage.recording import Arrays, Recorder
 from .unseen import UnseenAudit
@@ -41,7 +39,6 @@ def fly(
     began = clock()
     simulator = Simulator(env, seed, episodes)
     task, scene = simulator.task(), env.template
-    controller = with_mapping(controller) if task.lidar else controller
     recorder = Recorder(simulator, np.flatnonzero(np.isin(episodes, recorded)))
     size, dim = len(episodes), scene.model.dim
     pairs = np.array([c.agents for c in scene.cooperation], int).reshape(-1, 2)
@@ -52,8 +49,7 @@ def fly(
     asked, saved = clock(), fields.SavedTime()
     controller.reset(task)
     thinking = np.full(size, (clock() - asked + saved.seconds) / size)
-    sights = [part.sight for part in layers(controller) if isinstance(part, Guard) and part.sight]
-    audit = UnseenAudit(sights[0], simulator) if sights and len(sights[0].scans.kept) == task.keys.size else None
+    audit = UnseenAudit.of(controller, simulator)
     progress(int((~simulator.active.any(1)).sum()))
     while not simulator.done:
         obs, active, before = simulator.observe(), simulator.active, simulator.state

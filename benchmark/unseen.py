@@ -1,10 +1,11 @@
 """Holds what the guard assumes of obstacles that it cannot see to the true scene, which no controller may know."""
 
 import logging
+from typing import Any
 
 import numpy as np
 
-from ..controllers.filters.guard.sight import Sight
+from ..controllers import Controller
 from ..envs import Simulator, geometry
 
 log = logging.getLogger("safeswarm")
@@ -17,13 +18,25 @@ class UnseenAudit:
     of an agent that began with an obstacle in the part of its blind sector that it took to be free.
     """
 
-    def __init__(self, sight: Sight, simulator: Simulator) -> None:
+    def __init__(self, sight: Any, simulator: Simulator) -> None:
         self._sight, self._simulator, self._task = sight, simulator, (task := simulator.truth())
         self._rows = [rows[:count] for rows, count in zip(task.rows, task.counts, strict=True)]
         self._thin = [rows[_thickness(rows) < sight.smallest * (1 - 1e-9)] for rows in self._rows]
         self._void = np.broadcast_to(task.movers_in[:, None], task.keys.shape).copy()
         self._reasons = {"obstacles move"} if task.movers else set()
         self._failed, self._flown = np.zeros((2, len(task.episode)), np.int64)
+
+    @classmethod
+    def of(cls, controller: Controller, simulator: Simulator) -> "UnseenAudit | None":
+        """For the outermost guard with a lidar, if a controller that has been reset has one.
+
+        The guard is not imported, or every job's stored episodes would go out of date with a change to it.
+        """
+        part: Any = controller
+        while part is not None and getattr(part, "_sight", None) is None:
+            part = getattr(part, "nominal", None)
+        judged = part is not None and hasattr(part._sight, "optics") and part.task.keys.size == simulator.active.size
+        return cls(part._sight, simulator) if judged else None
 
     def add(self) -> None:
         """Judge the step for which the guard has just been asked."""

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.compiling import compiled
-from ...core.vectors import distance, dot, inlined, minus, point
+from ...core.vectors import distance, dot, inlined, minus, point, store
 from ...envs import Observation, Task
 from ...envs.geometry import distance_and_normal, from_center, moves, signed_distance, velocity_of
 from ..estimation.neighbours import Reports
 
 MOST = 32  # obstacles that one agent considers: the nearest
+APART = 0.7  # rad between the directions of two points of a map, if both are to count
 APPROACH = 3  # margins beyond the goal's radius within which an agent is on its final approach
 
 
@@ -35,7 +36,7 @@ def nearby(task: Task, obs: Observation, heard: Reports, margin: float) -> Nearb
     the goal free ends half a goal radius beyond the goal, at most.
     """
     heard = heard if task.separation else heard._replace(links=heard.links[:, :0].copy())
-    world = (task.rows, task.counts, task.layout, task.bounds.numpy(), float(obs.time))
+    world = (task.rows, task.counts, task.layout, bool(task.lidar), task.bounds.numpy(), float(obs.time))
     sizes = (task.goal_radius, task.model.radius, float(margin))
     return Nearby(*_nearby(obs.state.numpy(), obs.active.numpy(), heard, *world, task.goal.numpy(), *sizes))
 
@@ -48,6 +49,7 @@ def _nearby(
     obstacles: np.ndarray,
     counts: np.ndarray,
     layout: np.ndarray,
+    pointwise: bool,
     bounds: np.ndarray,
     time: float,
     goal: np.ndarray,
@@ -68,7 +70,7 @@ def _nearby(
 
         agent = e * active.shape[1] + i
         rows = obstacles[layout[agent], : counts[layout[agent]]]
-        for c, o in enumerate(_nearest(rows, p, time)):
+        for c, o in enumerate(_distinct(rows, p) if pointwise else _nearest(rows, p, time)):
             gap = signed_distance(rows, o, target, 0.0) if approaching and not moves(rows, o) else math.inf
             reach = _reach(radius, margin, gap, goal_radius)
             if rows[o, dim] > 0:
@@ -116,6 +118,32 @@ def _nearest(rows: np.ndarray, p: Any, time: float) -> np.ndarray:
             chosen[count] = o
             count += 1
     return chosen[:count]
+
+
+@compiled
+def _distinct(rows: np.ndarray, p: Any) -> np.ndarray:
+    """The indices of up to `MOST` of a map's points, nearest to p first, and none `screened` by a nearer one."""
+    gaps, chosen, normals, count = np.empty(len(rows)), np.empty(MOST, np.int64), np.empty((MOST, 3)), 0
+    for o in range(len(rows)):
+        gaps[o] = signed_distance(rows, o, p, 0.0)
+    for o in np.argsort(gaps, kind="mergesort"):
+        normal = distance_and_normal(rows, o, p, 0.0)[1]
+        if count < MOST and not screened(normals[:count], normal, APART):
+            store(normals[count], normal)
+            chosen[count], count = o, count + 1
+    return chosen[:count]
+
+
+@inlined
+def screened(nearer: np.ndarray, normal: Any, apart: float) -> bool:
+    """Whether a point lies within `apart` radians of one of those with the normals `nearer` [C, 3].
+
+    Otherwise the points of one surface would take all the room that a controller has for constraints.
+    """
+    for c in range(len(nearer)):
+        if dot(point(nearer, c, 3), normal) > math.cos(apart):
+            return True
+    return False
 
 
 @compiled

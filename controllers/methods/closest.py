@@ -8,7 +8,7 @@ import numpy as np
 from ...core.compiling import compiled
 from ...core.vectors import distance, minus, point, store
 from ...envs.geometry import distance_and_normal, moves, signed_distance
-from ..filters.nearby import APPROACH
+from ..filters.nearby import APART, APPROACH, screened
 from .world import World, gather
 
 
@@ -20,13 +20,18 @@ class Closest(NamedTuple):
     normal: np.ndarray  # [B, H, C, 3], the gradient of the gap
 
 
-def closest(world: World, paths: np.ndarray, dt: float, within: float, most: int) -> Closest:
-    """At most `most` things within `within` metres of each point of paths [B, H, D], whose points are `dt` s apart."""
-    return Closest(*_closest(world, np.ascontiguousarray(paths), float(dt), float(within), most))
+def closest(world: World, paths: np.ndarray, dt: float, within: float, most: int, apart: float = APART) -> Closest:
+    """At most `most` things within `within` metres of each point of paths [B, H, D], whose points are `dt` s apart.
+
+    Of a map's points, it takes only those that lie `apart` radians from all nearer ones.
+    """
+    return Closest(*_closest(world, np.ascontiguousarray(paths), float(dt), float(within), most, float(apart)))
 
 
 @compiled(error_model="numpy")
-def _closest(world: World, paths: np.ndarray, dt: float, within: float, most: int) -> tuple[np.ndarray, ...]:
+def _closest(
+    world: World, paths: np.ndarray, dt: float, within: float, most: int, apart: float
+) -> tuple[np.ndarray, ...]:
     size, points = paths.shape[:2]
     rows, normals = np.zeros((size, points, most, 10)), np.zeros((size, points, most, 3))
     gaps = np.full((size, points, most), math.inf)
@@ -37,12 +42,17 @@ def _closest(world: World, paths: np.ndarray, dt: float, within: float, most: in
             p = point(paths[b], k, world.dim)
             for c in range(len(gap)):
                 gap[c] = signed_distance(near, c, p, k * dt)
-            for slot, c in enumerate(np.argsort(gap, kind="mergesort")[:most]):
-                if gap[c] <= within:
+            slot = 0
+            for c in np.argsort(gap, kind="mergesort"):
+                if slot == most or not gap[c] <= within:
+                    break
+                normal = distance_and_normal(near, c, p, k * dt)[1]
+                if not (world.pointwise and not moves(near, c) and screened(normals[b, k, :slot], normal, apart)):
                     gaps[b, k, slot] = gap[c]
-                    store(normals[b, k, slot], distance_and_normal(near, c, p, k * dt)[1])
+                    store(normals[b, k, slot], normal)
                     for a in range(10):
                         rows[b, k, slot, a] = near[c, a]
+                    slot += 1
     return rows, gaps, normals
 
 

@@ -125,7 +125,8 @@ def _hits(world: World, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same for the points where rays first meet an obstacle or a wall. From inside one, all do so at once."""
     if not world.rows.size:
         return np.zeros(0, int), np.zeros((0, 4))
-    near = closest(world.without_neighbours(), state[:, None, :2], 0, _LIDAR, _MOST)
+    most = 4 * len(_RAYS) if world.pointwise else _MOST
+    near = closest(world.without_neighbours(), state[:, None, :2], 0, _LIDAR, most, apart=0.0)
     who, slot = np.isfinite(near.gap[:, 0]).nonzero()
     rows = near.rows[who, 0, slot, None]
     center, half, radius = rows[..., :2] - state[who, None, :2], rows[..., 3:5], rows[..., 9]

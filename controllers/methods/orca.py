@@ -29,6 +29,7 @@ _BINDINGS = {
 }
 _HEAD_ON = 1e-3  # below this, the square that RVO2-3D takes a root of is lost in the rounding of float32
 _MOST = 16  # obstacles that one agent considers: the nearest
+_APART = 0.1  # rad between the points of a map that it considers; further apart, it steers between them
 _SIDES = 12  # of the polygon around a circle
 _FLAT = 200.0  # length units, the radius of the ball that stands for a wall
 _ANGLES = 2 * math.pi * np.arange(_SIDES) / _SIDES
@@ -121,7 +122,7 @@ class ORCA(Tracker):
         length, dim = self.task.units.length, world.dim
         fastest = np.linalg.norm(world.rows[..., 6:9], axis=-1).max(1, initial=0.0)[world.layout] / self._speed_unit
         sight = np.maximum(self._top * self._horizons[1], (fastest > 0) * (self._top + fastest) * self._horizons[0])
-        near = closest(world.without_neighbours(), position[:, None], 0, sight.max() * length, _MOST)
+        near = closest(world.without_neighbours(), position[:, None], 0, sight.max() * length, _MOST, _APART)
         spare_goals(near, position, goal, self.task.goal_radius, self.margin * length)
         rows, gap, normal = (part[:, 0] for part in near)
         moves = rows[..., 6:9].any(-1)

@@ -19,6 +19,7 @@ class World(NamedTuple):
     others: np.ndarray  # [B, J, 10], the neighbours now, coasting; the reach is −inf if one cannot be hit
     time: float  # s, now
     dim: int
+    pointwise: bool = False  # the obstacles are a map's points, many to a surface
 
     def without_neighbours(self) -> "World":
         """Only the walls and the obstacles."""
@@ -42,7 +43,7 @@ class KnownObstacles:
         others[links < 0] = 0.0
         solid = (links >= 0) & heard.present[links] & task.separation
         others[..., 9] = np.where(solid, 2 * task.model.radius + margin, -math.inf)
-        return World(rows, self._layout[active], others, float(obs.time), dim)
+        return World(rows, self._layout[active], others, float(obs.time), dim, bool(task.lidar))
 
 
 def obstacle_rows(task: Task, margin: float) -> np.ndarray:

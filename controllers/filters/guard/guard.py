@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, cast
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
@@ -59,8 +59,6 @@ class Guard(Filter):
     communicates: ClassVar[bool] = True  # each agent sends its tube, and whom it hears
     #: Why the theorem does not cover some episode of this task, or "". It is for people, and decides nothing.
     uncovered = ""
-    #: With a lidar, what each agent has seen to be free.
-    sight = cast(Sight | None, None)
     _complained = False
 
     @property
@@ -85,7 +83,7 @@ class Guard(Filter):
     def reset(self, task: Task) -> None:
         model, agents, given = task.model, task.keys.size, uncertainty(task, self.risk, self.lag)
         self._planner = planner = Planner(task, backup_of(model, given), given)
-        self.sight = sight = Sight(task, planner, self.smallest, self.risk) if task.lidar else None
+        self._sight = sight = Sight(task, planner, self.smallest, self.risk) if task.lidar else None
         self._coverage = Coverage.of(task, planner.backup, sight.unproved if sight else "")
         if self._coverage.reason not in ("", self.uncovered):
             log.warning("the guard does its best, but has no proof here: %s", self._coverage.reason)
@@ -117,7 +115,7 @@ class Guard(Filter):
         bounds of its own, as it may write into them.
         """
         model, tube = task.model, self._planner.tube
-        unseen = self.sight.margin if self.sight else 0.0
+        unseen = self._sight.margin if self._sight else 0.0
         model = dataclasses.replace(model, radius=model.radius + self.padding * tube + unseen)
         if not task.flies_model and model.control_limit:
             model = dataclasses.replace(model, control_limit=tuple(_GENTLE * u for u in model.limits))
@@ -126,7 +124,7 @@ class Guard(Filter):
             "_lead": self._planner.backup.lead,
             "tube": (1 - self.padding) * tube,
         }
-        if not self.sight:
+        if not self._sight:
             own |= {"rows": task.rows.copy(), "counts": task.counts.copy()}
             own["_narrowed"] = tube * (1 - self._shares[:: task.keys.shape[1]])
         return task.replace(model=model, delay=self._history.delay * task.dt, **own)
@@ -173,8 +171,8 @@ class Guard(Filter):
     ) -> tuple[np.ndarray, Verdict]:
         """The rule: commit to a new backup if one fits, and otherwise hold the old one. Returns controls [B, P]."""
         left_tube = self._observe(obs, who)
-        if self.sight:
-            self.sight.look(obs, who, self._history.state)
+        if self._sight:
+            self._sight.look(obs, who, self._history.state)
         situation = self._situation(obs, who)
         nominal, nonfinite = self._nominal(asked, situation.start)
         may_hold = self._held.may_hold(who, self._patience)

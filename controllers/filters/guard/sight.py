@@ -171,7 +171,7 @@ def _needed_radii(tubes: np.ndarray, radius: float, needed: np.ndarray) -> Any:
 
 @inlined
 def _view(optics: Optics, scans: Scans, a: int, s: int, around: Any, hits: np.ndarray) -> _View:
-    """Of agent a's scan s. It writes to `hits` [4, R] the rays whose shadows reach into a ball, and where those begin."""
+    """Of agent a's scan s. It writes to `hits` [4, R] the rays whose shadows reach a ball, and where those begin."""
     poses, readings, directions = scans.poses[a], scans.readings[a, s], scans.directions
     origin, cos, sin, count = point(poses, s, 3), poses[s, 3], poses[s, 4], 0
     middle, size = turned(minus(around[0], origin, 1.0), cos, -sin), around[1] + optics.misplaced
