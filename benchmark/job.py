@@ -165,7 +165,7 @@ class Job:
     def batch_size(self, bytes_per_agent: float) -> int:
         """`batch_size`, or as many episodes as suit the memory."""
         scene = self.env.template
-        on_host = 200 * len(scene.obstacles) + 1
+        on_host = 200 * len(scene.obstacles) + 120 * scene.lidar.count(scene.model.dim) + 1
         if self.device.type == "cuda" and not devices.plans_on_host(self.controller):
             agents = min(_GPU_AGENTS, _BATCH_BYTES / on_host, torch.cuda.mem_get_info()[0] / 2 / (bytes_per_agent + 1))
         else:

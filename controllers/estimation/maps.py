@@ -96,15 +96,6 @@ class Maps:
         for reader in self.readers:
             reader.update(position, active, moved)
 
-    def _first_corners(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
-        """A team whose starts and goals fit on one grid begins on that."""
-        start, goal = task.start.numpy()[..., : task.model.dim], task.goal.numpy()
-        low, high = np.minimum(start, goal).min(1, keepdims=True), np.maximum(start, goal).max(1, keepdims=True)
-        common = np.broadcast_to(self._within_bounds((low + high - self._size) / 2), start.shape)
-        shared = ~(self._near_edge(start, common) | self._near_edge(goal, common)).any(1)
-        own = self._corners_for(start, goal)
-        return shared, np.where(shared[:, None, None], common, own).reshape(self._goals.shape)
-
     def _corners_for(self, position: np.ndarray) -> np.ndarray:
         """Of grids that reach from positions [L, D] toward the goals."""
         ahead = ((self._goals - position) / 2).clip(-self._size / 4, self._size / 4)

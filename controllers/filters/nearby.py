@@ -140,10 +140,10 @@ def screened(nearer: np.ndarray, normal: Any, apart: float) -> bool:
 
     Otherwise the points of one surface would take all the room that a controller has for constraints.
     """
+    most = -1.0
     for c in range(len(nearer)):
-        if dot(point(nearer, c, 3), normal) > math.cos(apart):
-            return True
-    return False
+        most = max(most, dot(point(nearer, c, 3), normal))
+    return apart > 0 and most > math.cos(apart)
 
 
 @compiled

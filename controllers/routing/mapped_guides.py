@@ -82,7 +82,9 @@ class MappedGuides(Guides):
     def first(self, agent: int) -> np.ndarray:
         """An agent's own guide, solved for the whole of its map as that is now."""
         layout = self.layout[agent]
-        seen = self._maps.rows[layout, : self._maps.counts[layout]].tobytes()
+        seen = (
+            self._maps.rows[layout, : self._maps.counts[layout]].tobytes() + self._maps.window.corner[layout].tobytes()
+        )
         if self._whole.get(agent, (None,))[0] != seen:
             self._whole[agent] = seen, self._geodesics(layout).to(self.goals[agent].astype(float))
         return self._whole[agent][1]

@@ -47,7 +47,7 @@ class _View(NamedTuple):
     cos: float  # of the heading
     sin: float
     known: float  # m round the origin that were known to be free
-    count: int  # of the hits that matter
+    hits: int  # that matter
     middle: Any  # of the ball, in the body's frame
     size: float  # m
 
@@ -218,7 +218,7 @@ def _free_radius(optics: Optics, view: _View, hits: np.ndarray, p: Any) -> float
     """A radius around a point that a view proves free."""
     offset = turned(minus(p, view.origin, 1.0), view.cos, -view.sin)
     squared, (cos, sin) = dot(offset, offset), optics.half_view
-    away, to_shadows = math.sqrt(squared), math.sqrt(max(squared - _nearest_shadow(hits, view.count, offset), 0.0))
+    away, to_shadows = math.sqrt(squared), math.sqrt(max(squared - _nearest_shadow(hits, view.hits, offset), 0.0))
     free = (to_shadows - (optics.blur + optics.spacing) * away) / (1 + optics.blur)
     free = min(free, optics.horizon - away, view.size - distance(offset, view.middle))
     if cos > -1:  # the blind sector is a shadow too, which begins where nothing was known before
