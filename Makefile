@@ -53,7 +53,7 @@ lint: install
 	PYTHONPATH="$$link" "$(CURDIR)/$(BIN)/lint-imports" --config "$(CURDIR)/pyproject.toml" --no-cache
 
 # The rest remake what results/ holds. Each resumes from runs/ when it is stopped.
-.PHONY: reproduce speed tune leaderboard hard targets ablation flagship parts robustness guard stress
+.PHONY: reproduce speed tune leaderboard hard targets ablation flagship parts robustness guard lidar stress
 
 RUN := $(BIN)/safeswarm run -m
 PUBLISH := $(BIN)/python -m safeswarm.benchmark.studies.publish
@@ -152,6 +152,9 @@ robustness: install
 
 guard: install
 	$(BIN)/python -m safeswarm.benchmark.studies.guard
+
+lidar: install
+	$(BIN)/python -m safeswarm.benchmark.studies.lidar $(filter %.world,$(MAP_FILES))
 
 stress: install
 	$(BIN)/python -m safeswarm.benchmark.studies.stress

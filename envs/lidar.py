@@ -12,7 +12,8 @@ from torch import Tensor
 from ..core.checked import NonNegative, Record
 from ..core.compiling import compiled
 from ..core.vectors import dot, inlined, minus, point
-from . import geometry, keyed
+from . import keyed
+from .geometry import box_gaps, from_center, half_extents
 from .models import Model
 
 MAX_RAYS, MAX_READINGS = 20_000, 4_000_000  # of one agent, and of a team in one step
@@ -199,8 +200,8 @@ def _meet_obstacles(
     fan: Fan, rows: np.ndarray, time: float, here: Any, cos: float, sin: float, readings: np.ndarray
 ) -> None:
     for o in range(len(rows)):
-        offset, half, radius = geometry.from_center(rows, o, here, time), geometry.half_extents(rows, o), rows[o, -1]
-        if max(geometry.box_gaps(offset, half)) - radius >= fan.range:
+        offset, half, radius = from_center(rows, o, here, time), half_extents(rows, o), rows[o, -1]
+        if max(box_gaps(offset, half)) - radius >= fan.range:
             continue
         size = radius + math.hypot(math.hypot(half[0], half[1]), half[2] if fan.dim == 3 else 0.0)
         spread = math.asin(size / math.sqrt(dot(offset, offset))) if dot(offset, offset) > size * size else math.pi

@@ -24,7 +24,8 @@ def _keys(condition: str, family: str) -> list[str]:
     return {"plain": [], "delay": ["env.delay=0.2"], "wind": [f"env.wind={wind}"]}[condition]
 
 
-def _attack(attack: str, family: str, keys: list[str], **options: Any) -> pd.DataFrame:
+def attacked(attack: str, family: str, keys: list[str], **options: Any) -> pd.DataFrame:
+    """The episodes of a hostile controller behind the guard."""
     keys = ["+filter=guard", f"controller.attack={attack}", *keys]
     return run(f"{Hostile.__module__}:Hostile", family, overrides=keys, record=0, **options).assign(family=family)
 
@@ -37,12 +38,17 @@ def hostile(episodes: int, seconds: float, seed: int, out: Path, cases: range = 
     tables = []
     for condition, family, (turn, attack) in itertools.product(CONDITIONS, FAMILIES, enumerate(get_args(Attack))):
         keys = [f"env.exit_time={seconds}", *_keys(condition, family)]
-        table = _attack(attack, family, keys, episodes=episodes, seed=seed + turn, out=out)
+        table = attacked(attack, family, keys, episodes=episodes, seed=seed + turn, out=out)
         tables.append(table.assign(condition=condition))
     for case, attack in zip(cases, itertools.cycle(get_args(Attack))):
         keys = [f"env.case={case}", f"env.exit_time={_STEPS * Env(Wide(case=case)).template.dt:g}"]
-        tables.append(_attack(attack, "wide", keys, episodes=_REPEATS, seed=seed).assign(condition="its own"))
-    cells = pd.concat(tables).groupby(["condition", "family"], sort=False)
+        tables.append(attacked(attack, "wide", keys, episodes=_REPEATS, seed=seed).assign(condition="its own"))
+    return totals(pd.concat(tables), ["condition", "family"])
+
+
+def totals(episodes: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """The collisions, the guard's counts and the least clearance of each group."""
+    cells = episodes.groupby(by, sort=False)
     counts = cells[["collided", "guard_interventions", "guard_backups", "guard_lapses", "guard_uncovered"]].sum()
     return pd.concat([cells.size().rename("episodes"), counts, cells["min_clearance"].min().round(3)], axis=1)
 
