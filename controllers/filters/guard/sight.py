@@ -16,6 +16,7 @@ _KEPT = 8  # scans, where there is a blind sector
 _COARSEST = 0.5  # the κ beyond which a proof leaves no room to fly
 _GUESSED = 0.2  # the κ that is then used
 _SPARE = 1.15  # times the ball that holds all tubes, within which hits are looked at
+_CREEP = 0.4  # the share of its body and tube by which a slow agent's backup reaches ahead
 _LOOK = 3.3  # body radii to which the rays must find the smallest obstacle
 
 
@@ -75,8 +76,9 @@ class Sight:
         self.optics = Optics(lidar.range, spacing, blur, horizon, angle, misread, misplaced)
 
         resting = task.model.radius + planner.tube
-        #: m that an agent at rest keeps from what it sees, beyond its tube. The nearest of many readings is too short.
-        self.margin = blur * resting + (1 + blur) * misplaced + misread + 2 * lidar.noise
+        creeping = (blur + spacing) * _CREEP * resting
+        #: m that a slow agent keeps from what it sees, beyond its tube. The nearest of many readings is too short.
+        self.margin = blur * resting + creeping + (1 + blur) * misplaced + misread + 2 * lidar.noise
         #: m around the first position that are taken to be free, if there is a blind sector
         self.clear = 0.0
         if view < math.pi:
