@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, cast
 
 import torch
 from pydantic import Field
@@ -49,12 +49,12 @@ class BasGuard(RefinedPathIntegral):
     reversing: NonNegative = 300.0  # the cost of backing into a lidar's blind sector, which the guard would stop
 
     _among_movers = False
-    _further_terms: ClassVar[tuple[Cost, ...]] = ()
+    _further_terms = cast(tuple[Cost, ...], ())
 
     def reset(self, task: Task) -> None:
         self._among_movers, self._twin = bool(task.movers_in.all()), None
         blind = task.lidar and task.lidar.fov < math.tau and task.model._has_heading
-        vars(self)["_further_terms"] = (_Reversing(weight=self.reversing),) if blind else ()
+        self._further_terms = (_Reversing(weight=self.reversing),) if blind else ()
         super().reset(task)
         if task.movers and not self._among_movers:  # one call of a back end has one `Settings`
             self._twin = copy.copy(self)
@@ -80,7 +80,7 @@ class BasGuard(RefinedPathIntegral):
         return super().bytes_per_agent(task) * (self.mover_samples * self.mover_horizon if task.movers else 1)
 
     @property
-    def _terms(self) -> Iterable[Cost]:
+    def _batch_terms(self) -> Iterable[Cost]:
         return (*self.costs.values(), *self._further_terms)
 
     @property

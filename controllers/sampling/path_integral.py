@@ -77,7 +77,7 @@ class PathIntegral(Controller):
                 "so they stay 0; set either key",
                 still,
             )
-        self._placement, self._placed = Placement(model, self._terms, device, backend), True
+        self._placement, self._placed = Placement(model, self._batch_terms, device, backend), True
         return self._placement.name
 
     def bytes_per_agent(self, task: Task) -> float:
@@ -153,7 +153,7 @@ class PathIntegral(Controller):
 
     def pose(self, obs: Observation) -> tuple[np.ndarray, Settings, Problem]:
         """This step's problems, and whose they are: indices [B] into the E·N agents."""
-        if not self._running.is_current(self.backend, self.task.model, self._terms):
+        if not self._running.is_current(self.backend, self.task.model, self._batch_terms):
             self._make_backend(self._changes + 1)
         settings, (who, state) = self._settings(obs.time), self.subsystems.localise(obs)
         sigma = (self._deviation / math.sqrt(settings.dt)).astype(np.float32)
@@ -198,14 +198,14 @@ class PathIntegral(Controller):
         """For this batch, and for the model and terms as they are now: a controller may change them as it flies."""
         self._changes = changes
         self._running: Placement = (self._running if changes else self._placement).renewed(
-            self.task.model, self._terms, changes
+            self.task.model, self._batch_terms, changes
         )
         if not changes:
             self._placement = self._running
         self.backend = self._running.backend(self.task, self.subsystems.table, self.guides.fields)
 
     @property
-    def _terms(self) -> Iterable[Cost]:
+    def _batch_terms(self) -> Iterable[Cost]:
         """The cost terms of this batch."""
         return self.costs.values()
 
