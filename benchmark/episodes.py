@@ -49,7 +49,7 @@ def fly(
     asked, saved = clock(), fields.SavedTime()
     controller.reset(task)
     thinking = np.full(size, (clock() - asked + saved.seconds) / size)
-    audit = UnseenAudit.of(controller, simulator)
+    audit = UnseenAudit.of(controller, simulator) if task.lidar else None
     progress(int((~simulator.active.any(1)).sum()))
     while not simulator.done:
         obs, active, before = simulator.observe(), simulator.active, simulator.state

@@ -90,6 +90,8 @@ class Guard(Filter):
         self.uncovered = self._coverage.reason
         self._patience = (self.patience or _PATIENCE * task.units.time) / task.dt
         closed = self._check_ways(task)
+        if sight and sight.optics.horizon < task.model.radius + planner.tube + sight.margin:
+            log.warning("the guard cannot move: the lidar proves only %.2g m free", max(sight.optics.horizon, 0))
 
         self._partition = Partition(task, planner.position_error)
         self._search = Search(task, planner, Fit(task, planner, self._partition.guessing, sight))

@@ -119,6 +119,7 @@ def _look(
         free = 0.0 if kept else max(min(clear, in_view), 0.0)
         for s in range(kept):
             free = max(free, _free_radius(optics, _view(optics, scans, a, s, (here, optics.horizon), hits), hits, here))
+        free = min(free, readings[a].min() + optics.misread + optics.misplaced)  # if an assumption has failed
         store(poses[0], here)
         poses[0, 3], poses[0, 4], poses[0, 5], scans.kept[a] = facing[a, 0], facing[a, 1], free, max(kept, 1)
         for k in range(readings.shape[1]):

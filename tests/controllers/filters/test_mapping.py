@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from safeswarm.benchmark import run
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.episodes import fly
+from safeswarm.benchmark.parts import layers
 from safeswarm.controllers import Controller, Filter, NumpyController, with_mapping
 from safeswarm.controllers.filters.mapping import Mapping
 from safeswarm.controllers.methods.tracker import Tracker
@@ -187,6 +188,12 @@ def test_a_plugin_that_reads_the_scan_gets_no_map():
     assert type(with_mapping(Reactive())) is Reactive and type(with_mapping(Idle())) is Mapping
 
 
+def test_a_map_that_is_asked_for_sees_the_states_of_the_scans_wherever_it_is_listed():
+    job = make_job("bas_guard", field(POST), ["+filter=mapping", "controller.filters.mapping.points=99"])
+    names = [type(part).__name__ for part in layers(job.controller)]
+    assert names[:4] == ["Guard", "Mapping", "WindOffset", "DelayPredictor"] and job.controller.nominal.points == 99
+
+
 def test_what_cannot_be_given_a_map_is_not_applicable():
     @dataclass
     class Stale(Filter):
@@ -199,6 +206,14 @@ def test_what_cannot_be_given_a_map_is_not_applicable():
 
     with pytest.raises(NotApplicable, match=r"Stale reads task\.obstacles in `reset`"):
         run(Stale().wrap(Tracker()), field(POST), episodes=1)
+
+    class Lazy(Idle):
+        def act(self, obs):
+            self.known = self.known if obs.step else self.task.obstacles
+            return super().act(obs)
+
+    with pytest.raises(NotApplicable, match="only in its first step"):
+        run(Lazy(), field(POST), episodes=1)
     with pytest.raises(NotApplicable, match="up to 64 agents"):
         run(Repelled(), field(agents=[(0, y) for y in range(65)], graph={"type": "nearest"}), episodes=1)
     with pytest.raises(NotApplicable, match="with_mapping"):

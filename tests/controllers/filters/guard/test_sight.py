@@ -5,6 +5,7 @@ import pytest
 
 from safeswarm.benchmark import run
 from safeswarm.benchmark.studies.hostile import Hostile
+from safeswarm.controllers import Controller
 from safeswarm.controllers.filters.guard import Guard
 from safeswarm.controllers.filters.guard.sight import room_in_sight
 from safeswarm.envs import UAV, Env, PointMass, PointMass3D, Simulator, Unicycle, geometry
@@ -88,6 +89,21 @@ def test_it_flies_no_faster_than_it_can_stop_within_its_range():
 def test_a_step_at_which_an_assumption_on_the_unseen_fails_is_counted(obstacle, lidar, reason, caplog):
     rows = run(Guard().wrap(Hostile(attack="random")), scene(CART, [obstacle], lidar, exit_time=0.3), episodes=1)
     assert rows["guard_uncovered"][0] == 3 * bool(reason) and reason in caplog.text
+
+
+def test_a_guard_that_a_plugin_hides_claims_no_step():
+    class Hiding(Controller):
+        def reset(self, task):
+            self.inner = Guard().wrap(Hostile(attack="random"))
+            self.inner.reset(task)
+
+        def act(self, obs):
+            return self.inner.act(obs)
+
+        def counters(self):
+            return self.inner.counters()
+
+    assert run(Hiding(), scene(CART, [], {}, exit_time=0.3), episodes=1)["guard_uncovered"][0] == 3
 
 
 def test_bas_guard_turns_round_rather_than_back_into_its_blind_sector():
