@@ -19,7 +19,7 @@ from .models import Model
 MAX_RAYS, MAX_READINGS = 20_000, 4_000_000  # of one agent, and of a team in one step
 MAX_RANGE = 10_000.0  # m
 
-_USUAL_RAYS = {2: 360, 3: 1024}
+_USUAL_RAYS = {2: 360, 3: 2048}
 _ALL_ROUND = 6.28  # rad, from which a field of view has no blind sector
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 _COVERING = 2.8  # rad: no direction is further from a spiral of n > 1 rays over the whole sphere than this over √n

@@ -88,7 +88,7 @@ def main() -> None:
     parser.add_argument("--hostile", type=int, default=64, help="episodes for each attack and family")
     parser.add_argument("--seconds", type=float, default=15.0, help="the exit time of a hostile episode")
     parser.add_argument("--untimed", action="store_true", help="leave out the timing, which needs an idle machine")
-    parser.add_argument("--seed", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=300)
     parser.add_argument("--runs", type=Path, default=Path("runs/lidar"))
     parser.add_argument("--out", type=Path, default=Path("results/lidar"))
     given = parser.parse_args()

@@ -54,8 +54,8 @@ class Maps:
         self._goals = task.goal.numpy().reshape(size, dim).copy()
         noise = math.hypot(task.lidar.noise, task.observation_noise)
         spacing = max(min(radius / 3 or math.inf, task.units.length) * (dim - 1), 2 * noise)
-        # A ball is as small as it can be, unless the body could then slip between two.
-        self.detail = _Detail(spacing, max(0.75 * spacing - radius, spacing / 5), noise, points)
+        # A ball makes up for the dip between two points, and is larger only if the body could slip between them.
+        self.detail = _Detail(spacing, max(0.75 * spacing - radius, spacing * (dim - 1) / 5), noise, points)
         #: [L, O, 3D + 1] and [L], as a task's. The first is replaced when it grows.
         self.rows, self.counts = np.zeros((size, 0, 3 * dim + 1)), np.zeros(size, np.int64)
         start = task.start.numpy()[..., :dim]
