@@ -24,7 +24,7 @@ _NEAR = ["env.lidar.range=3"]
 _SPARSE = [*_NEAR, "env.lidar.rays=360"]
 _JACKAL = ["env.lidar.range=30", "env.lidar.rays=720", "env.lidar.fov=4.712"]
 _TEAMS = (64, 256, 1024)  # each is timed in a batch of as many agents as the last
-_TURNS = 3  # of a timing, of which the fastest counts
+_BATCH = 64  # agents, of a family as it is. That is timed twice, and the faster counts.
 
 
 def flights(episodes: int, seed: int, out: Path, worlds: list[Path]) -> pd.DataFrame:
@@ -55,15 +55,16 @@ def hostile(episodes: int, seconds: float, seed: int, out: Path) -> pd.DataFrame
 
 def steps(seed: int) -> pd.DataFrame:
     """The microseconds of one core that an agent's step takes, the simulator's too: with the map, and with 360 rays."""
-    cases: list[tuple[str, list[str], int]] = [(family, [], 16) for family in FAMILIES]
+    cases: list[tuple[str, list[str], int, int]] = [(family, [], _BATCH, 2) for family in FAMILIES]
     for family, team in itertools.product(("maze", "swarm"), _TEAMS):
-        cases.append((family, [f"env.agents={team}", "env.exit_time=10"], _TEAMS[-1] // team))
+        cases.append((family, [f"env.agents={team}", "env.exit_time=5"], _TEAMS[-1], 1))
     rows = []
-    for family, keys, episodes in cases:
+    for family, keys, batch, turns in cases:
         jobs = [make_job("bas_guard", family, keys + lidar) for lidar in ([], _SPARSE)]
-        times = [[_microseconds(job, seed, range(episodes)) for job in jobs] for _ in range(_TURNS)]
+        team = len(jobs[0].env.template.agents)
+        times = [[_microseconds(job, seed, range(batch // team)) for job in jobs] for _ in range(turns)]
         told, seeing = map(min, zip(*times, strict=True))
-        rows.append((family, len(jobs[0].env.template.agents), round(told), round(seeing), round(seeing / told, 2)))
+        rows.append((family, team, round(told), round(seeing), round(seeing / told, 2)))
     return pd.DataFrame(rows, columns=["family", "agents", "map", "lidar", "ratio"]).set_index("family")
 
 
