@@ -7,7 +7,7 @@ from safeswarm.benchmark.episodes import fly
 from safeswarm.benchmark.report import player, sight
 from safeswarm.benchmark.report.clips import Clip
 from safeswarm.benchmark.report.page import render
-from safeswarm.controllers import NumpyController
+from safeswarm.controllers import NumpyController, with_mapping
 from safeswarm.envs import Env, geometry
 
 
@@ -26,7 +26,7 @@ def flown(dim, model, control, **lidar):
         return control
 
     env = Env(model={"type": model, "radius": 0.1}, lidar=lidar, **scene)
-    return fly(NumpyController(steer), env, 0, [0], [0]).recording, np.array(ends)
+    return fly(with_mapping(NumpyController(steer)), env, 0, [0], [0]).recording, np.array(ends)
 
 
 @pytest.fixture(
