@@ -95,8 +95,8 @@ def fly(
         if name in columns or name in ("controller", "env", BARN_SCORE) or tuple(values.shape) != (size,):
             raise InputError(f"the controller's counter {name!r} needs a name of its own and one number an episode")
         columns[name] = values.detach().cpu().numpy()
-    if audit and "guard_uncovered" in columns:
-        columns["guard_uncovered"] = audit.uncovered(columns["guard_uncovered"])
+    if audit and task.logbook and "guard_uncovered" in columns:
+        columns["guard_uncovered"] = audit.uncovered(columns["guard_uncovered"], task.logbook.flown.sum(1))
     return Batch(with_hits(pd.DataFrame(columns)), recorder.arrays(), seconds)
 
 

@@ -13,7 +13,8 @@ from typing import Annotated, Any, Literal
 import torch
 from pydantic import Field
 
-from ..controllers import Controller, with_mapping
+from .. import controllers
+from ..controllers import Controller
 from ..core.checked import Checked, Count, construct
 from ..envs import Env, InputError, NotApplicable, Simulator
 from . import devices, machine, parts, plugins
@@ -77,7 +78,7 @@ class Job:
         self.controller = controller or parts.build_controller(config["controller"])
         self.env = (env or parts.build_env(config["env"])).pinned()
         if self.env.template.lidar.range:
-            self.controller = with_mapping(self.controller)
+            self.controller = controllers.with_mapping(self.controller)
         for key in config["env"]:
             if isinstance(path := getattr(self.env.generator, key, None), Path):
                 self.config["env"][key] = str(path.resolve())  # so that the config repeats from any folder

@@ -26,7 +26,7 @@ class UnseenAudit:
         self._reasons, self._void = set[str](), np.zeros(task.keys.shape, bool)
         self._void |= self._note(task.movers_in[:, None], "obstacles move")
         self._void |= self._note(np.array(sight is None), "its assumptions cannot be checked inside a plugin")
-        self._failed, self._flown = np.zeros((2, len(task.episode)), np.int64)
+        self._failed = np.zeros(len(task.episode), np.int64)
 
     @classmethod
     def of(cls, controller: Controller, simulator: Simulator) -> "UnseenAudit":
@@ -53,13 +53,12 @@ class UnseenAudit:
             near = self._distance(self._simulator.state, self._thin) < sight.optics.horizon
             failed = failed | self._note(active & near, reason)
         self._failed += (failed & active).sum(1)
-        self._flown += active.sum(1)
 
-    def uncovered(self, counted: np.ndarray) -> np.ndarray:
-        """int [E]: its agent-steps with those that the guard has `counted`. It warns of its own, if there are any."""
+    def uncovered(self, counted: np.ndarray, flown: np.ndarray) -> np.ndarray:
+        """int [E]: its agent-steps and those that the guard has `counted`, of all `flown`. It warns of its own."""
         if self._reasons:
             log.warning("the guard had no proof where its lidar could not tell: %s", "; ".join(sorted(self._reasons)))
-        return np.minimum(counted + self._failed, self._flown)
+        return np.minimum(counted + self._failed, flown)
 
     def _note(self, failed: np.ndarray, reason: str) -> np.ndarray:
         self._reasons |= {reason} if failed.any() else set()

@@ -8,6 +8,8 @@ from ...envs import NotApplicable, Task
 from ...envs.task import Obstacles
 from .maps import Maps
 
+_PER_EPISODE = ("episode", "start", "goal", "weights")
+
 
 class MappedTask(Task):
     """`rows` and `counts` are the maps', and change from step to step."""
@@ -63,9 +65,6 @@ class MappedTask(Task):
         owners = self.owners * agents + self.owners % agents
         task: Any = self.replace(**tensors, keys=self.keys.repeat(agents, 0), owners=owners, guides=None)
         return task
-
-
-_PER_EPISODE = ("episode", "start", "goal", "weights")
 
 
 class SharedObstaclesError(NotApplicable):

@@ -82,8 +82,9 @@ class JointPlan(Filter):
         return task.replace(guides=self._guides)
 
     def correct(self, obs: Observation, control: Tensor) -> Tensor:
-        for name in ("best", "record", "lately") if not self._guides.fixed and self._guides.rise.any() else ():
-            self._memory[name] += self._guides.rise
+        if not self._guides.fixed:
+            for name in ("best", "record", "lately"):
+                self._memory[name] += self._guides.rise
         tick, since = divmod(obs.step, self._period)
         active, sent = obs.arrays.active.ravel() & self._able, self._messages(tick)
         if since and self._listener.ideal and not np.count_nonzero(sent.plans):

@@ -67,7 +67,8 @@ def with_mapping(controller: Controller) -> Controller:
         parts.append(parts[-1].nominal)
     asked = [part for part in parts if isinstance(part, Mapping)]
     if not (asked or any(map(_needs_map, parts))):
-        for name in (type(part).__name__ for part in parts[-1:] if "obstacles" in _attributes(part)):
+        if "obstacles" in _attributes(parts[-1]):
+            name = type(parts[-1]).__name__
             log.warning("%s reads obs.scan, so it gets no map, and task.obstacles is empty; add +filter=mapping", name)
         return controller
     parts = [part for part in parts if not isinstance(part, Mapping | PluginMaps)]

@@ -25,7 +25,7 @@ class PluginMaps(Filter):
     in `reset`, it is reset in every step.
     """
 
-    _warned, _first_readings = False, 0
+    _warned, _apart, _first_readings = False, False, 0
 
     def reset(self, task: Task) -> None:
         self.task, self._counted, self._apart = task, collections.Counter[str](), False
@@ -58,7 +58,7 @@ class PluginMaps(Filter):
         return {name: v.view(-1, self._copies).double().mean(1) if self._apart else v for name, v in totals.items()}
 
     def bytes_per_agent(self, task: Task) -> float:
-        return self.nominal.bytes_per_agent(task) * (self._copies if hasattr(self, "_apart") else 1)
+        return self.nominal.bytes_per_agent(task) * self._copies
 
     @property
     def _copies(self) -> int:

@@ -37,10 +37,8 @@ class Coverage(NamedTuple):
         """Of the A = E·N agents of a task. `unseen` says why its lidar proves nothing."""
         outside = _outside_the_theorem(task)
         within = ~(task.movers_in | bool(outside)).repeat(task.goal.shape[1])
-        agents, trusting = (
-            within & (not backup.unproved and not unseen),
-            within & (backup.measured or not backup.unproved),
-        )
+        agents = within & (not backup.unproved and not unseen)
+        trusting = within & (backup.measured or not backup.unproved)
         reasons = filter(None, [backup.unproved, unseen, outside, "obstacles move" * task.movers])
         return cls(agents, trusting, backup.window.settling, "; ".join(reasons))
 
