@@ -13,7 +13,7 @@ from ..core.checked import NonNegative, Record
 from ..core.compiling import compiled
 from ..core.vectors import dot, inlined, minus, point
 from . import keyed
-from .geometry import box_gaps, from_center, half_extents
+from .geometry import box_distance, from_center, half_extents
 from .models import Model
 
 MAX_RAYS, MAX_READINGS = 20_000, 4_000_000  # of one agent, and of a team in one step
@@ -98,8 +98,8 @@ class Rays:
 
     def _facing(self, state: np.ndarray) -> np.ndarray:
         """[..., 2], the cosine and sine of the heading of each state [..., M]."""
-        heading = state[..., -1] if self._turns else np.zeros(state.shape[:-1])
-        return np.stack([np.cos(heading), np.sin(heading)], -1)
+        heading = state[..., -1:] if self._turns else np.zeros((*state.shape[:-1], 1))
+        return np.concatenate([np.cos(heading), np.sin(heading)], -1)
 
 
 def _arc(rays: int, fov: float, reach: float) -> Fan:
@@ -141,7 +141,7 @@ def turned(vector: Any, cos: float, sin: float) -> Any:
 
 @inlined
 def rays_toward(fan: Fan, vector: Any, spread: float) -> Any:
-    """The indices, modulo R, of at least the rays that are within `spread` radians of a vector in the body's frame."""
+    """The indices, from −R, of at least the rays that are within `spread` radians of a vector in the body's frame."""
     count = len(fan.angles)
     if spread >= math.pi / 2:
         return range(0, count)
@@ -150,7 +150,7 @@ def rays_toward(fan: Fan, vector: Any, spread: float) -> Any:
     first = _count_below(fan.angles, low + math.tau) - count if low < -math.pi else _count_below(fan.angles, low)
     wraps = fan.dim == 2 and high > math.pi
     last = _count_below(fan.angles, high - math.tau) + count if wraps else _count_below(fan.angles, high)
-    return range(first, last)
+    return range(first - count, last - count) if wraps else range(first, last)
 
 
 @inlined
@@ -201,14 +201,17 @@ def _meet_obstacles(
 ) -> None:
     for o in range(len(rows)):
         offset, half, radius = from_center(rows, o, here, time), half_extents(rows, o), rows[o, -1]
-        if max(box_gaps(offset, half)) - radius >= fan.range:
+        nearest = box_distance(offset, half) - radius
+        if nearest >= fan.range:
             continue
         size = radius + math.hypot(math.hypot(half[0], half[1]), half[2] if fan.dim == 3 else 0.0)
         spread = math.asin(size / math.sqrt(dot(offset, offset))) if dot(offset, offset) > size * size else math.pi
-        for index in rays_toward(fan, turned(minus((0.0, 0.0, 0.0), offset, 1.0), cos, -sin), spread):
-            k = index % len(readings)
-            ray = turned(point(fan.directions, k, 3), cos, sin)
-            readings[k] = min(readings[k], _to_ball(offset, ray, radius) if radius else _to_box(offset, ray, half))
+        toward = turned(minus((0.0, 0.0, 0.0), offset, 1.0), cos, -sin)
+        within = math.sqrt(dot(offset, offset)) * math.cos(min(spread + 1e-6, math.pi)) - 1e-9
+        for k in rays_toward(fan, toward, spread):
+            if dot(point(fan.directions, k, 3), toward) >= within and readings[k] > nearest:
+                ray = turned(point(fan.directions, k, 3), cos, sin)
+                readings[k] = min(readings[k], _to_ball(offset, ray, radius) if radius else _to_box(offset, ray, half))
 
 
 @inlined

@@ -8,8 +8,10 @@ import sys
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 import pandas as pd
 
+from ...core.compiling import clock
 from ...envs import fields
 from .. import machine
 from ..api import make_job, run
@@ -24,7 +26,7 @@ _NEAR = ["env.lidar.range=3"]
 _SPARSE = [*_NEAR, "env.lidar.rays=360"]
 _JACKAL = ["env.lidar.range=30", "env.lidar.rays=720", "env.lidar.fov=4.712"]
 _TEAMS = (64, 256, 1024)  # each is timed in a batch of as many agents as the last
-_BATCH = 64  # agents, of a family as it is. That is timed twice, and the faster counts.
+_BATCH = 64  # agents, of a family as it is
 
 
 def flights(episodes: int, seed: int, out: Path, worlds: list[Path]) -> pd.DataFrame:
@@ -55,29 +57,31 @@ def hostile(episodes: int, seconds: float, seed: int, out: Path) -> pd.DataFrame
 
 def steps(seed: int) -> pd.DataFrame:
     """The microseconds of one core that an agent's step takes, the simulator's too: with the map, and with 360 rays."""
-    cases: list[tuple[str, list[str], int, int]] = [(family, [], _BATCH, 2) for family in FAMILIES]
+    cases: list[tuple[str, list[str], int, int]] = [(family, [], _BATCH, 5) for family in FAMILIES]
     for family, team in itertools.product(("maze", "swarm"), _TEAMS):
-        cases.append((family, [f"env.agents={team}", "env.exit_time=5"], _TEAMS[-1], 1))
+        cases.append((family, [f"env.agents={team}", "env.exit_time=5"], _TEAMS[-1], 2))
     rows = []
     for family, keys, batch, turns in cases:
         jobs = [make_job("bas_guard", family, keys + lidar) for lidar in ([], _SPARSE)]
         team = len(jobs[0].env.template.agents)
         times = [[_microseconds(job, seed, range(batch // team)) for job in jobs] for _ in range(turns)]
-        told, seeing = map(min, zip(*times, strict=True))
+        # A flight repeats exactly, so the fastest of each step's turns is the one that nothing has disturbed.
+        told, seeing = (np.min(repeats, 0).sum() for repeats in zip(*times, strict=True))
         rows.append((family, team, round(told), round(seeing), round(seeing / told, 2)))
     return pd.DataFrame(rows, columns=["family", "agents", "map", "lidar", "ratio"]).set_index("family")
 
 
-def _microseconds(job: Job, seed: int, episodes: range) -> float:
-    """Without the drawing of scenes, and with no guide in the cache."""
+def _microseconds(job: Job, seed: int, episodes: range) -> np.ndarray:
+    """Of the reset and of each step, over all agent-steps: without the drawing of scenes, and with no guide cached."""
     env = copy.copy(job.env)
     env.scene = functools.cache(env.scene)  # type: ignore[method-assign]
     for episode in episodes:
         env.scene(seed, episode)
     fields.forget()
     with machine.share_of_cores(1, for_torch=True):
-        batch = fly(job.controller, env, seed, episodes, episodes)
-    return 1e6 * batch.seconds / int(batch.recording["active"].sum())
+        times = [clock()]
+        batch = fly(job.controller, env, seed, episodes, episodes, lambda finished: times.append(clock()))
+    return 1e6 * np.diff(times) / int(batch.recording["active"].sum())
 
 
 @program

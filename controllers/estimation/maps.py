@@ -204,8 +204,7 @@ def _seen_through(fan: Fan, detail: _Detail, pose: Any, readings: np.ndarray, sp
     if fan.half_view < math.pi and offset[0] < away * math.cos(max(fan.half_view - spread, 0.0)):
         return False
     near = away * math.cos(spread)
-    for index in rays_toward(fan, offset, spread):
-        k = index % len(readings)
+    for k in rays_toward(fan, offset, spread):
         if readings[k] < beyond and dot(point(fan.directions, k, 3), offset) >= near:
             return False
     return True

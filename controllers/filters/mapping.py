@@ -52,7 +52,7 @@ class Mapping(Filter):
         return control
 
     def bytes_per_agent(self, task: Task) -> float:
-        own = 20.0 * self.nodes + 8 * (3 * task.model.dim + 1) * self.points
+        own = 24.0 * self.nodes + 8 * (3 * task.model.dim + 1) * self.points
         return super().bytes_per_agent(task) + own * bool(task.lidar)
 
 

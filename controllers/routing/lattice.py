@@ -144,8 +144,10 @@ def nodes_and_room(
             for y in ys:
                 for x in xs:
                     n = (z * side + y) * side + x
-                    gap, normal = polar(beyond_box(minus(point(nodes, n, 3), centre, 1.0), half))
-                    _note(lattice, gaps, normals, n, gap - radius, normal)
+                    beyond = beyond_box(minus(point(nodes, n, 3), centre, 1.0), half)
+                    if dot(beyond, beyond) <= (gaps[n, 1] + radius) ** 2:
+                        gap, normal = polar(beyond)
+                        _note(lattice, gaps, normals, n, gap - radius, normal)
 
     for n in range(len(nodes)):
         node, away, other = point(nodes, n, 3), point(normals[n], 0, 3), point(normals[n], 1, 3)
@@ -153,8 +155,8 @@ def nodes_and_room(
         width = gaps[n, 0] ** 2 + gaps[n, 1] ** 2 - 2 * gaps[n, 0] * gaps[n, 1] * facing
         if facing < -0.3 and width < (2 * lattice.body + _NARROWEST * lattice.margin) ** 2:
             middle = minus(minus(node, away, gaps[n, 0] / 2), other, gaps[n, 1] / 2)
-            beyond = dot(minus(away, other, -1.0), minus(here, middle, 1.0)) < 0
-            room[n] = -100 * pitch if beyond else -pitch
+            far_side = dot(minus(away, other, -1.0), minus(here, middle, 1.0)) < 0
+            room[n] = -100 * pitch if far_side else -pitch
         elif -0.7 * pitch < room[n] < lattice.margin:
             even = (gaps[n, 1] - gaps[n, 0]) / max(1 - facing, 1e-9)
             slide = min(lattice.margin - room[n], even, 0.7 * pitch)

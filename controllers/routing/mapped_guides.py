@@ -8,6 +8,8 @@ from ..estimation.mapped_task import MappedTask
 from .guides import Guides, preferred_clearance
 from .mending import Marches, Terrain, mend
 
+_PAUSE = 1.5  # time units from one mending of a guide to the next, at the least
+
 
 def guides_of(task: Task, enabled: bool) -> Guides:
     """Those that a filter shares through the task, unless it has been changed since; or else new ones."""
@@ -27,13 +29,13 @@ class MappedGuides(Guides):
         window, size, dim = task.maps.window, len(task.owners), task.model.dim
         self._shape, nodes = window.shape[-dim:], window.squared[0].size
         self._steps = tuple(stride // 4 for stride in window.squared.strides[-dim:])
-        body, pause = float(task.model.radius), round(task.units.time / task.dt) - 1
+        body, pause = float(task.model.radius), round(_PAUSE * task.units.time / task.dt) - 1
         self._terrain = Terrain(task.bounds.numpy(), body, float(task.tube), preferred_clearance(task), pause)
-        goals, (cost, guide) = task.goal.numpy().reshape(-1, dim)[task.owners], np.zeros((2, size, nodes), np.float32)
-        stale = np.zeros((size, 2, 3), np.int64)
+        goals, stale = task.goal.numpy().reshape(-1, dim)[task.owners], np.zeros((size, 2, 3), np.int64)
+        cost, priced, guide = np.zeros((3, size, nodes), np.float32)
         stale[task.counts > 0, 1] = window.shape
         self._marches = Marches(
-            goals, cost, np.zeros((size, nodes)), np.zeros(size), np.zeros(size, np.int64), stale, guide
+            goals, cost, priced, np.zeros((size, nodes)), np.zeros(size), np.zeros(size, np.int64), stale, guide
         )
         for values in (window.squared, guide) if enabled else (window.squared,):
             for layout in range(size):

@@ -15,7 +15,7 @@ from ..estimation.maps import Window, in_cells, widen
 from .marching import BLOCKED, march, slowness
 
 _slowness = inlined(slowness)
-_AHEAD = 8.0  # preferred clearances above the agent's value, up to which a guide is solved
+_AHEAD = 5.0  # preferred clearances above the agent's value, up to which a guide is solved
 _DETOUR = 0.5  # preferred clearances that an agent's route must have gained or lost, for its guide to be mended
 _SEEDED = 1.5  # cells from the goal, within which the way is straight
 
@@ -35,6 +35,7 @@ class Marches(NamedTuple):
 
     goal: np.ndarray  # [L, D], in the map's coordinates
     cost: np.ndarray  # float32 [L, Q], of a cell at each node, when it was last marched
+    priced: np.ndarray  # float32 [L, Q], the squared distance to the map then, cut off where it ceases to matter
     time: np.ndarray  # [L, Q], the cost of the way to the goal
     settled: np.ndarray  # [L], the time below which that is right, or 0 if there has been no march on this grid
     pause: np.ndarray  # int [L], the steps for which a change on the route waits
@@ -132,10 +133,16 @@ def _cost(window: Window, terrain: Terrain, m: int, node: Any) -> float:
 
 
 @inlined
+def _far(terrain: Terrain, cell: float) -> np.float32:
+    """The squared distance to the map, beyond which a node's cost does not depend on it."""
+    return np.float32(1.001 * (max(terrain.body, cell / 2) + max(terrain.preferred, terrain.tube)) ** 2)
+
+
+@inlined
 def _change_on_route(window: Window, terrain: Terrain, marches: Marches, m: int, here: Any) -> float:
     """By how much the way down a guide from a place in cells has become dearer or cheaper, within the stale box."""
     (nx, ny, nz), stale, time, change = window.shape, marches.stale[m], marches.time[m], 0.0
-    x, y, z = here
+    (x, y, z), squared, priced, far = here, window.squared[m], marches.priced[m], _far(terrain, window.cell[m])
     for _ in range(stale[1].sum() - stale[0].sum() + 2 * int(window.reach / window.cell[m]) if stale[1, 0] else 0):
         i, j, k = (
             int(min(max(x + 0.5, 1), nx - 2)) * (nx > 1),
@@ -143,7 +150,8 @@ def _change_on_route(window: Window, terrain: Terrain, marches: Marches, m: int,
             int(min(max(z + 0.5, 1), nz - 2)),
         )
         n = (i * ny + j) * nz + k
-        change += abs(np.float32(_cost(window, terrain, m, (i, j, k))) - marches.cost[m, n])
+        if min(squared[i, j, k], far) != priced[n]:
+            change += abs(np.float32(_cost(window, terrain, m, (i, j, k))) - marches.cost[m, n])
         fall = _fall(time, n, ny * nz) if nx > 1 else 0.0, _fall(time, n, nz), _fall(time, n, 1)
         steepness = math.sqrt(dot(fall, fall))
         if not 0 < steepness < math.inf:
@@ -163,18 +171,30 @@ def _fall(time: np.ndarray, n: int, stride: int) -> float:
 def _reprice(window: Window, terrain: Terrain, marches: Marches, m: int, strides: tuple) -> float:
     """Bring the stale costs up to date. Returns the time below which no node is affected."""
     (nx, ny, nz), stale, cost, time = window.shape, marches.stale[m], marches.cost[m], marches.time[m]
-    level = marches.settled[m]
+    level, squared, priced = marches.settled[m], window.squared[m].reshape(-1), marches.priced[m]
+    far = _far(terrain, window.cell[m])
     if not level:
         widen(stale, (0, 0, 0), (nx, ny, nz))
+        priced.fill(-1)
     for i in range(stale[0, 0], stale[1, 0]):
         for j in range(stale[0, 1], stale[1, 1]):
             for k in range(stale[0, 2], stale[1, 2]):
-                n, now = (i * ny + j) * nz + k, np.float32(_cost(window, terrain, m, (i, j, k)))
-                for stride in strides:
-                    level = min(level, time[n - stride], time[n + stride]) if level and now != cost[n] else level
-                cost[n] = now
+                n = np.uint64((i * ny + j) * nz + k)
+                if min(squared[n], far) != priced[n]:
+                    now, priced[n] = np.float32(_cost(window, terrain, m, (i, j, k))), min(squared[n], far)
+                    if level and now != cost[n]:
+                        level = min(level, _least_beside(time, (i * ny + j) * nz + k, strides))
+                    cost[n] = now
     stale.fill(0)
     return level
+
+
+@inlined
+def _least_beside(time: np.ndarray, n: int, strides: tuple) -> float:
+    least = math.inf
+    for stride in strides:
+        least = min(least, time[n - stride], time[n + stride])
+    return least
 
 
 @inlined
@@ -194,29 +214,34 @@ def _seed(window: Window, m: int, goal: Any, time: np.ndarray) -> float:
     return least
 
 
-@inlined
+@compiled(error_model="numpy")
 def _front(time: np.ndarray, strides: tuple) -> np.ndarray:
-    """The nodes that have a time, and a neighbour without."""
-    front, count = np.empty(len(time), np.int64), 0
-    for n in range(strides[0], len(time) - strides[0]):
-        if time[n] < math.inf:
-            beside = 0.0
-            for stride in strides:
-                beside += time[n - stride] + time[n + stride]
-            front[count], count = n, count + (beside == math.inf)
-    return front[:count]
+    """The nodes that have a time, and a neighbour without. Its loops run over slices, and so on vectors."""
+    edge, end = strides[0], len(time) - strides[0]
+    inner, beside = time[edge:end], np.zeros(len(time), np.bool_)
+    found = beside[edge:end]
+    for stride in strides:
+        before, after = time[edge - stride : end - stride], time[edge + stride : end + stride]
+        for n in range(len(inner)):
+            found[n] |= (inner[n] < math.inf) & (before[n] + after[n] == math.inf)
+    return beside.nonzero()[0]
 
 
-@inlined
+@compiled(error_model="numpy")
 def _publish(
     cost: np.ndarray, time: np.ndarray, strides: tuple, cell: float, settled: float, guide: np.ndarray
 ) -> None:
     """A blocked node takes a free neighbour's time, as its own would spill into gaps when it is interpolated."""
-    blocked = np.float32(BLOCKED * cell)
+    blocked, offered = np.float32(BLOCKED * cell), np.empty(len(time), np.float32)
     for n in range(len(time)):
-        guide[n] = min(time[n], settled)
-    for n in range(len(time)):
-        if cost[n] >= blocked:
-            for stride in strides:
-                for other in (max(n - stride, 0), min(n + stride, len(time) - 1)):
-                    guide[n] = min(guide[n], time[other] + cell) if cost[other] < blocked else guide[n]
+        guide[n], offered[n] = min(time[n], settled), time[n] + cell if cost[n] < blocked else math.inf
+    for stride in strides:
+        _lower(guide[stride:], cost[stride:], blocked, offered[:-stride])
+        _lower(guide[:-stride], cost[:-stride], blocked, offered[stride:])
+
+
+@inlined
+def _lower(guide: np.ndarray, cost: np.ndarray, blocked: float, offered: np.ndarray) -> None:
+    for n in range(len(guide)):
+        value, other = guide[n], offered[n]
+        guide[n] = other if (cost[n] >= blocked) & (other < value) else value

@@ -18,6 +18,7 @@ _GUESSED = 0.2  # the κ that is then used
 _SPARE = 1.15  # times the ball that holds all tubes, within which hits are looked at
 _CREEP = 0.4  # the share of its body and tube by which a slow agent's backup reaches ahead
 _LOOK = 3.3  # body radii to which the rays must find the smallest obstacle
+_LANES = 16  # hits that are measured at once
 
 
 class Optics(NamedTuple):
@@ -112,7 +113,7 @@ def _look(
     stride: float,
 ) -> None:
     """A scan is put by when the agent has moved a `stride`, or turned by half a radian, since the last one that was."""
-    hits = np.empty((4, readings.shape[1]))
+    hits = np.empty((4, readings.shape[1] + _LANES))
     for a in who:
         here, poses, stored, kept = point(state, a, dim), scans.poses[a], scans.readings[a], scans.kept[a]
         in_view = (readings[a].min() - optics.misread) / (1 + optics.blur) - optics.misplaced
@@ -142,7 +143,7 @@ def _differs(poses: np.ndarray, stride: float) -> bool:
 def room_in_sight(optics: Optics, scans: Scans, who: np.ndarray, tubes: np.ndarray, radius: float) -> np.ndarray:
     """The metres [B, C, H] by which bodies in tubes [B, C, H, D + 1] leave free space, as a negative number, or 0."""
     room, needed = np.full(tubes.shape[:3], -np.inf), np.empty(tubes.shape[1:3])
-    hits = np.empty((4, scans.readings.shape[2]))
+    hits = np.empty((4, scans.readings.shape[2] + _LANES))
     for b, a in enumerate(who):
         around = _needed_radii(tubes[b], radius, needed)
         for s in range(scans.kept[a]):
@@ -162,19 +163,19 @@ def _needed_radii(tubes: np.ndarray, radius: float, needed: np.ndarray) -> Any:
     first = point(tubes[0], 0, dim)
     middle, extent = minus(first, minus(first, point(tubes[0], ages - 1, dim), 1.0), 0.5), 0.0
     for c in range(len(tubes)):
-        tube, link, furthest = tubes[c], 0.0, 0.0
+        tube, link, furthest, widest = tubes[c], 0.0, 0.0, 0.0
         for k in range(ages):
             centre, after = point(tube, k, dim), min(k + 1, ages - 1)
             move, offset = minus(point(tube, after, dim), centre, 1.0), minus(centre, middle, 1.0)
             needed[c, k] = math.sqrt((radius + tube[after, dim]) ** 2 + max(link, dot(move, move)) / 4)
-            link, furthest = dot(move, move), max(furthest, dot(offset, offset))
-        extent = max(extent, math.sqrt(furthest) + needed[c].max())
+            link, furthest, widest = dot(move, move), max(furthest, dot(offset, offset)), max(widest, needed[c, k])
+        extent = max(extent, math.sqrt(furthest) + widest)
     return middle, _SPARE * extent
 
 
 @inlined
 def _view(optics: Optics, scans: Scans, a: int, s: int, around: Any, hits: np.ndarray) -> _View:
-    """Of agent a's scan s. It writes to `hits` [4, R] the rays whose shadows reach a ball, and where those begin."""
+    """Of agent a's scan s. It writes to `hits` [4, ·] the rays whose shadows reach a ball, and where those begin."""
     poses, readings, directions = scans.poses[a], scans.readings[a, s], scans.directions
     origin, cos, sin, count = point(poses, s, 3), poses[s, 3], poses[s, 4], 0
     middle, size = turned(minus(around[0], origin, 1.0), cos, -sin), around[1] + optics.misplaced
@@ -182,8 +183,12 @@ def _view(optics: Optics, scans: Scans, a: int, s: int, around: Any, hits: np.nd
     for k in range(len(readings)):
         if not readings[k] >= optics.range:
             ray, begins = point(directions, k, 3), readings[k] - optics.misread if readings[k] > optics.misread else 0.0
-            hits[0, count], hits[1, count], hits[2, count], hits[3, count] = ray[0], ray[1], ray[2], begins
-            count += dot(middle, middle) - _nearer(dot(ray, middle), begins) < within * within
+            if dot(middle, middle) - _nearer(dot(ray, middle), begins) < within * within:
+                hits[0, count], hits[1, count], hits[2, count], hits[3, count] = ray[0], ray[1], ray[2], begins
+                count += 1
+    while count % _LANES:  # repeats of the first, which spare the vector code a slow remainder
+        hits[0, count], hits[1, count], hits[2, count], hits[3, count] = hits[0, 0], hits[1, 0], hits[2, 0], hits[3, 0]
+        count += 1
     return _View(origin, cos, sin, poses[s, 5], count, middle, size)
 
 
@@ -221,8 +226,8 @@ def _free_radius(optics: Optics, view: _View, hits: np.ndarray, p: Any) -> float
     """A radius around a point that a view proves free."""
     offset = turned(minus(p, view.origin, 1.0), view.cos, -view.sin)
     squared, (cos, sin) = dot(offset, offset), optics.half_view
-    away, to_shadows = math.sqrt(squared), math.sqrt(max(squared - _nearest_shadow(hits, view.hits, offset), 0.0))
-    free = (to_shadows - (optics.blur + optics.spacing) * away) / (1 + optics.blur)
+    away = math.sqrt(squared)
+    free = (_to_shadows(hits, view.hits, offset) - (optics.blur + optics.spacing) * away) / (1 + optics.blur)
     free = min(free, optics.horizon - away, view.size - distance(offset, view.middle))
     if cos > -1:  # the blind sector is a shadow too, which begins where nothing was known before
         begins, along = (
@@ -234,11 +239,14 @@ def _free_radius(optics: Optics, view: _View, hits: np.ndarray, p: Any) -> float
     return max(free - optics.misplaced, view.known - away)
 
 
-@compiled(error_model="numpy", fastmath=True)
-def _nearest_shadow(hits: np.ndarray, count: int, offset: Any) -> float:
-    """The greatest `_nearer` of the first hits, for a point at `offset` from the sensor."""
-    most = -1e60
+@compiled(error_model="numpy", fastmath={"contract"}, forceinline=True)
+def _to_shadows(hits: np.ndarray, count: int, offset: Any) -> float:
+    """The distance from a point at `offset` from the sensor to the nearest axis of the first hits' shadows.
+
+    Positive floats are in the order of their bits, and only a minimum over integers is compiled to vector code.
+    """
+    squared, least = dot(offset, offset), np.float64(1e60).view(np.int64)
     for k in range(count):
-        nearer = _nearer(hits[0, k] * offset[0] + hits[1, k] * offset[1] + hits[2, k] * offset[2], hits[3, k])
-        most = nearer if nearer > most else most
-    return most
+        left = squared - _nearer(hits[0, k] * offset[0] + hits[1, k] * offset[1] + hits[2, k] * offset[2], hits[3, k])
+        least = min(least, np.float64(left if left > 0 else 0.0).view(np.int64))
+    return math.sqrt(np.int64(least).view(np.float64))
