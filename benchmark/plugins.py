@@ -69,6 +69,7 @@ BUILT_IN = {
     "plant": {
         "model": "envs.plants.model:ModelPlant",
         "crazyflie": "envs.plants.crazyflie:Crazyflie",
+        "crazyflie_measured": "envs.plants.measured:MeasuredCrazyflie",
         "rotorpy": "envs.plants.rotorpy:RotorPy",
     },
     "env": {

@@ -26,7 +26,7 @@ __all__ = ["FAR_AWAY", "Observation", "Obstacles", "Task", "on_host", "require_c
 
 FAR_AWAY = 1e6  # m, the distance at which padding obstacles stand
 _SETTINGS = (
-    *("dt", "steps", "separation", "lands", "flies_model"),
+    *("dt", "steps", "separation", "lands", "flies_model", "response"),
     *("delay", "wind_bound", "gust", "observation_noise", "radio", "graph", "lidar"),
 )
 
@@ -65,6 +65,8 @@ class Task:
         self.lidar = Rays.of(first.lidar, self.model)
         #: Whether the plant is the model itself.
         self.flies_model = type(first.plant) is ModelPlant
+        #: The lag, gain and wake that the plant states, or None.
+        self.response = first.plant.stated_response(first.model)
         #: m, the room beyond the body that a filter in front of this controller insists on
         self.tube = 0.0
         self._lead = 0.0  # m by which the middle of that tube is ahead of a unicycle
@@ -120,6 +122,13 @@ class Task:
     def _as_obstacles(self, rows: np.ndarray) -> Obstacles:
         parts = (torch.from_numpy(part) for part in geometry.split(rows))
         return Obstacles(*(part.expand(len(self.episode), *part.shape[1:]) for part in parts))
+
+    @property
+    def _wake(self) -> tuple[float, float]:
+        """m, the horizontal and the vertical radius of an ellipsoid round the body and its stated wake; or 0 and 0."""
+        aside, below = self.response.wake if self.response and self.model.dim == 3 else (0.0, 0.0)
+        radius = float(self.model.radius)
+        return (max(aside, radius), max(below, radius)) if max(aside, below) > radius else (0.0, 0.0)
 
     @property
     def control_scale(self) -> tuple[float, ...]:

@@ -12,7 +12,9 @@ from torch import Tensor
 from ...core.checked import Positive
 from ...envs import Observation, Task
 from ...envs.models.dynamics import dynamics_of
+from ...envs.plants import Response
 from ..base import Filter
+from ..estimation.lead import Lead
 
 
 class _Compensator(Filter):
@@ -53,30 +55,49 @@ class _Compensator(Filter):
     def note_applied(self, control: Tensor) -> None:
         if self.needed:
             self._controls.append(np.nan_to_num(control.numpy()).clip(-self._limits, self._limits))
-        super().note_applied(control)
+        super().note_applied(self._for_nominal(control))
+
+    def _for_nominal(self, control: Tensor) -> Tensor:
+        """Controls that were applied, as the inner controller would have asked for them."""
+        return control
 
 
 @dataclass(kw_only=True)
 class DelayPredictor(_Compensator):
-    """Shows its controller the state in which a control will take effect, by flying the model through the delay."""
+    """Shows its controller the state in which a control will take effect, by flying the model through the delay.
+
+    Of a plant that states a lag and a gain it shows the `Lead`, and turns that one's controls into commands.
+    """
 
     communicates: ClassVar[bool] = True  # a predicted row tells of the controls that are on their way
 
     def reset(self, task: Task) -> None:
-        self.needed = bool(task.delay)
+        self._lead = Lead(task) if task.response else None
+        self.needed = bool(task.delay or self._lead)
         super().reset(task)
 
     def task_for_nominal(self, task: Task) -> Task:
+        if self._lead and task.response:
+            task = task.replace(model=self._lead.model, response=Response(wake=task.response.wake))
         return task.replace(delay=0.0)
 
     def own_rows(self, obs: Observation) -> Observation:
-        state, active = obs.arrays.state, obs.arrays.active[..., None]
-        for control in list(self._controls)[1:]:
+        state, active, controls = obs.arrays.state, obs.arrays.active[..., None], list(self._controls)
+        if self._lead:
+            controls = [self._lead.acceleration(command) for command in controls]
+            state = np.where(active, self._lead.state(state, controls[0]), state)
+        for control in controls[1:]:
             state = np.where(active, self._dynamics.step(state, control, self.task.dt), state)
-        velocity = torch.from_numpy(self._dynamics.velocity(state, self._controls[-1]) * active)
+        velocity = torch.from_numpy(self._dynamics.velocity(state, controls[-1]) * active)
         return dataclasses.replace(
             obs, time=obs.time + self.task.delay, state=torch.from_numpy(state), velocity=velocity
         )
+
+    def correct(self, obs: Observation, control: Tensor) -> Tensor:
+        return torch.from_numpy(self._lead.command(control.numpy())) if self._lead else control
+
+    def _for_nominal(self, control: Tensor) -> Tensor:
+        return torch.from_numpy(self._lead.acceleration(control.numpy())) if self._lead else control
 
 
 @dataclass(kw_only=True)

@@ -4,15 +4,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...core.checked import chosen, construct
-from .base import Plant
+from .base import Plant, Response
 from .crazyflie import Crazyflie
+from .measured import MeasuredCrazyflie
 from .model import ModelPlant
 from .rotorpy import RotorPy
 
-__all__ = ["PLANTS", "Crazyflie", "ModelPlant", "Plant", "RotorPy", "make_plant"]
+__all__ = ["PLANTS", "Crazyflie", "MeasuredCrazyflie", "ModelPlant", "Plant", "Response", "RotorPy", "make_plant"]
 
 PART = "the quadrotor"
-PLANTS: dict[str, type[Plant]] = {"model": ModelPlant, "crazyflie": Crazyflie, "rotorpy": RotorPy}
+PLANTS: dict[str, type[Plant]] = {
+    "model": ModelPlant,
+    "crazyflie": Crazyflie,
+    "crazyflie_measured": MeasuredCrazyflie,
+    "rotorpy": RotorPy,
+}
 
 
 def make_plant(settings: str | Mapping[str, Any]) -> Plant:

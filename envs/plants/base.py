@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
-from ...core.checked import Checked
+from ...core.checked import Checked, NonNegative, Positive
 from ..models import Model
 
 
@@ -20,6 +20,18 @@ class PlantTask(Protocol):
     start: Tensor
 
 
+@dataclass(frozen=True, kw_only=True)
+class Response(Checked):
+    """How a plant that takes accelerations says that it answers them: lag·ȧ = gain·u − a. It is `task.response`."""
+
+    lag: NonNegative = 0.0  # s
+    gain: Positive = 1.0
+    #: m/s² that its thrust gives on all axes at once; None if only the model's limits hold
+    acceleration: Positive | None = None
+    #: m, the horizontal and the vertical radius of an ellipsoid round each vehicle. No two should overlap.
+    wake: tuple[NonNegative, NonNegative] = (0.0, 0.0)
+
+
 @dataclass(kw_only=True)
 class Plant(Checked, ABC):
     """Moves a batch of teams. Write it as a dataclass: its fields become keys under `env.plant`.
@@ -30,6 +42,10 @@ class Plant(Checked, ABC):
 
     def check(self, model: Model) -> None:
         """Raise `InputError` if this plant cannot take the model's states and controls."""
+
+    def stated_response(self, model: Model) -> Response | None:
+        """What controllers may know of it. The guard, the joint plan and the delay filter allow for that."""
+        return None
 
     def reset(self, task: PlantTask) -> None:
         """Begin a batch of episodes at `task.start`. Unless overridden, it keeps the task as `self.task`."""

@@ -32,23 +32,32 @@ class Quadrotor(Plant):
     """A Crazyflie that takes a point mass's acceleration as its command. It starts level, with its rotors at hover."""
 
     def check(self, model: Model) -> None:
-        if not isinstance(model, PointMass) or (model.state_size, model.control_size) != (2 * model.dim, model.dim):
-            name = next((name for name, kind in MODELS.items() if kind is type(model)), type(model).__name__)
-            raise InputError(
-                f"plant: {type(self).__name__.lower()} takes accelerations, so it needs the model point_mass or "
-                f"point_mass_3d, not {name}"
-            )
+        require_point_mass(type(self).__name__.lower(), model)
 
     def reset(self, task: PlantTask) -> None:
-        if task.dt > _LONGEST_STEP:
-            raise InputError(f"dt: a quadrotor takes a command at least every {_LONGEST_STEP:g} s, got {task.dt:g}")
         super().reset(task)
         #: The ticks of the on-board loops in a step.
-        self.ticks = max(1, math.ceil(task.dt / _TICK - 1e-9))
+        self.ticks = ticks_in(task.dt)
         #: [E, N, 17], as `airframe` lays them out. In a planar scene z is the height above the plane.
         self.bodies = airframe.hovering(tuple(task.start.shape[:2]))
         #: [E, N, 3], the autopilot's estimate of the velocity that is commanded and still to come, m/s
         self.pending = np.zeros((*self.bodies.shape[:2], 3))
+
+
+def require_point_mass(plant: str, model: Model) -> None:
+    """Refuse a model whose controls are not accelerations."""
+    if not isinstance(model, PointMass) or (model.state_size, model.control_size) != (2 * model.dim, model.dim):
+        name = next((name for name, kind in MODELS.items() if kind is type(model)), type(model).__name__)
+        raise InputError(
+            f"plant: {plant} takes accelerations, so it needs the model point_mass or point_mass_3d, not {name}"
+        )
+
+
+def ticks_in(dt: float) -> int:
+    """How often the on-board loops run in a step of so many seconds."""
+    if dt > _LONGEST_STEP:
+        raise InputError(f"dt: a quadrotor takes a command at least every {_LONGEST_STEP:g} s, got {dt:g}")
+    return max(1, math.ceil(dt / _TICK - 1e-9))
 
 
 @compiled(inline="always")
@@ -89,13 +98,25 @@ def autopilot(body: np.ndarray, pending: np.ndarray, command: np.ndarray, speed_
         x, y, z = x - braking * ahead[0], y - braking * ahead[1], z - braking * ahead[2]
     if dim == 2:
         z = -_HEIGHT_GAIN * body[POSITION + 2] - _CLIMB_GAIN * body[VELOCITY + 2]
-    lift = min(max(z + GRAVITY, _LEAST_LIFT), _MOST_THRUST)
-    sideways, most = math.hypot(x, y), min(_STEEPEST * lift, math.sqrt(max(_MOST_THRUST**2 - lift**2, 0.0)))
-    if sideways > most:
-        x, y = x * (most / sideways), y * (most / sideways)
+    x, y, lift = within_thrust(x, y, z, _MOST_THRUST)
     for a, asked in enumerate((x, y, lift - GRAVITY)):
         pending[a] += dt * (asked - pending[a] / _LAG[a])
     return x, y, lift
+
+
+@compiled(error_model="numpy")
+def within_thrust(x: float, y: float, z: float, thrust: float) -> Vector:
+    """The thrust for an acceleration, in m/s², within the most `thrust` and the steepest tilt. Lift comes first."""
+    lift = min(max(z + GRAVITY, _LEAST_LIFT), thrust)
+    sideways, most = math.hypot(x, y), min(_STEEPEST * lift, math.sqrt(max(thrust**2 - lift**2, 0.0)))
+    return (x * (most / sideways), y * (most / sideways), lift) if sideways > most else (x, y, lift)
+
+
+def on_all_axes(thrust: float, dim: int) -> float:
+    """The largest acceleration, either way along each of `dim` axes at once, that `within_thrust` leaves as it is."""
+    if dim == 2:
+        return min(math.sqrt(thrust**2 - GRAVITY**2), _STEEPEST * GRAVITY) / math.sqrt(2)
+    return min((math.sqrt(3 * thrust**2 - 2 * GRAVITY**2) - GRAVITY) / 3, GRAVITY / (1 + math.sqrt(2) / _STEEPEST))
 
 
 @compiled(inline="always")

@@ -12,9 +12,14 @@ from .stopping import Stop
 _AVERAGE = 2.0  # time units over which the wind is averaged, for a model's own backup
 
 
+def unknown_plant(task: Task) -> bool:
+    """Whether the plant is not the model, and does not say how it differs."""
+    return not (task.flies_model or task.response)
+
+
 def uncertainty(task: Task, risk: float, lag: float) -> Uncertainty:
-    """What a backup must stand in this task. A plant that is not the model is taken to trail by `lag` seconds."""
-    delay, dim = round((task.delay + lag * (not task.flies_model)) / task.dt), task.model.dim
+    """What a backup must stand in this task. A plant that states no response is taken to trail by `lag` seconds."""
+    delay, dim = round((task.delay + lag * unknown_plant(task)) / task.dt), task.model.dim
     speed = task.units.speed * (2 if task.model._acceleration < math.inf else 4)
     gusts, averaging = (task.gust.speed, task.gust.time), math.ceil(_AVERAGE * task.units.time / task.dt)
     given = Uncertainty(task.dt, task.steps, delay, task.wind_bound, 0.0, task.observation_noise, risk, speed, *gusts)

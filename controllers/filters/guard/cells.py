@@ -38,6 +38,7 @@ class Partition:
         self.guessing = not self._listener.ideal
         self._nearest = task.graph.type == "nearest" and task.separation and task.keys.shape[1] > 1
         self._range = task.graph.range if self._nearest and task.graph.range else math.inf
+        self._wake = task._wake
         self._sent: dict[int, np.ndarray] = {}  # all tubes by step, if so
 
     def cells(self, obs: Observation, who: np.ndarray, held: Commitments) -> Cells:
@@ -49,7 +50,7 @@ class Partition:
         tubes = held.tubes, held.age, *theirs
         team, shape = (who, position, links, heard.position, heard.active, radius), (*links.shape, task.model.dim + 1)
         cells = Cells(np.empty(shape), np.empty(shape), np.empty(shape), position, np.empty(len(who)))
-        _beyond_tubes(*team, heard.agent, *tubes, self._error, self.guessing, cells.beyond_tubes)
+        _beyond_tubes(*team, heard.agent, *tubes, self._error, self.guessing, self._wake, cells.beyond_tubes)
         some_unheard = self._nearest and links.shape[1] < task.keys.shape[1] - 1
         one_way, sure = self._nearest and not self.guessing, links.shape[1] - _FADING * some_unheard
         _bisectors(*team, heard.links, one_way, sure, cells.bisectors, cells.foreseen)
@@ -88,10 +89,24 @@ def _lowest(tube: np.ndarray, normal: Any) -> tuple[float, int]:
     return least, which
 
 
+@inlined
+def _furthest_in(wake: Any, normal: Any) -> Any:
+    """The point of an ellipsoid with these horizontal and vertical radii that lies furthest along a normal."""
+    x, y, z = wake[0] ** 2 * normal[0], wake[0] ** 2 * normal[1], wake[1] ** 2 * normal[2]
+    scale = 1 / math.sqrt(max(dot((x, y, z), normal), 1e-300))
+    return scale * x, scale * y, scale * z
+
+
+@inlined
+def _extent(wake: Any, normal: Any) -> float:
+    """Of that ellipsoid along a unit normal, m."""
+    return dot(_furthest_in(wake, normal), normal) if wake[1] else 0.0
+
+
 @compiled
-def separate(first: np.ndarray, second: np.ndarray) -> Any:
+def separate(first: np.ndarray, second: np.ndarray, wake: tuple[float, float] = (0.0, 0.0)) -> Any:
     """A unit normal from the second tube toward the first, by Gilbert's algorithm for their hulls; the least of
-    normal·x over the first; and the greatest over the second.
+    normal·x over the first; and the greatest over the second. The normal leaves most room for a `wake` round each.
     """
     dim, normal = first.shape[1] - 1, (1.0, 0.0, 0.0)
     low, high = _lowest(first, normal)[0], -_lowest(second, _opposite(normal))[0]
@@ -101,9 +116,11 @@ def separate(first: np.ndarray, second: np.ndarray) -> Any:
         if length < 1e-12:
             break
         (ours, i), (theirs, j) = _lowest(first, trial), _lowest(second, _opposite(trial))
-        if ours + theirs > low - high:
+        if ours + theirs - 2 * _extent(wake, trial) > low - high - 2 * _extent(wake, normal):
             normal, low, high = trial, ours, -theirs
         between_centres = minus(point(first, i, dim), point(second, j, dim), 1.0)
+        if wake[1]:
+            between_centres = minus(between_centres, _furthest_in(wake, trial), 2.0)
         toward = minus(minus(between_centres, trial, first[i, dim] + second[j, dim]), nearest, 1.0)
         gain = -dot(nearest, toward)
         if gain <= 1e-4 * length * length:
@@ -133,11 +150,13 @@ def _beyond_tubes(
     age: np.ndarray,
     error: float,
     guessing: bool,
+    wake: tuple[float, float],
     planes: np.ndarray,
 ) -> None:
     """Rule 2: write the half-spaces 2r beyond each neighbour's old tube, and r beyond halfway to it if that one flies.
 
     `links` [B, K] index the reports: where each is, whether it flies, which `agent` it is, its tube and that one's age.
+    With a `wake`, r is that ellipsoid's extent along the normal.
     """
     dim, last = position.shape[1], tubes.shape[1] - 1
     parked = np.empty((1, dim + 1))
@@ -152,15 +171,16 @@ def _beyond_tubes(
             other = tubes[r, min(age[r], last) :] if flying[r] else parked
             # Both agents put the lower number first, and so compute the same plane to the last bit.
             if a < agent[r]:
-                normal, ours, theirs = separate(own, other)
+                normal, ours, theirs = separate(own, other, wake)
             else:
-                normal, low, high = separate(other, own)
+                normal, low, high = separate(other, own, wake)
                 normal, ours, theirs = _opposite(normal), -high, -low
             if guessing and ours - theirs < radius:  # two who guess would pick different planes, and dodge alike
                 normal = polar(minus(point(position, b, dim), point(there, r, dim), 1.0))[1]
                 ours, theirs = _lowest(own, normal)[0], -_lowest(other, _opposite(normal))[0]
-            halfway = (ours + theirs) / 2 + radius if flying[r] else -math.inf
-            _write_half_space(planes[b, slot], normal, max(theirs + 2 * radius, halfway))
+            body = max(radius, _extent(wake, normal))
+            halfway = (ours + theirs) / 2 + body if flying[r] else -math.inf
+            _write_half_space(planes[b, slot], normal, max(theirs + 2 * body, halfway))
 
 
 @compiled

@@ -18,7 +18,8 @@ from ....envs import Model, Observation, Task
 from ....envs.geometry import moves, signed_distance
 from ....envs.task import on_host
 from ...base import Filter
-from .assumptions import Coverage, uncertainty
+from ...estimation.lead import Lead
+from .assumptions import Coverage, uncertainty, unknown_plant
 from .cells import Cells, Partition
 from .commitments import Choice, Commitments
 from .fit import Fit, Situation, keeps_from_unheard
@@ -34,7 +35,8 @@ from .ways import Ways
 
 log = logging.getLogger("safeswarm")
 
-_GENTLE = 0.5  # the share of its limits that a controller is told of on another plant, which follows reversals badly
+_GENTLE = 0.5  # the share of its limits that a controller is told of on an unknown plant, which may reverse badly
+_BRAKING = 0.8  # the share of a lead's limits with which it brakes; the rest is for what its plant does not state
 _NEAR = 3.0  # time units of travel within which a moving obstacle is near
 _BRISK = 0.8  # speed units, from which no tube is narrowed
 _PATIENCE = 10.0  # time units
@@ -52,7 +54,7 @@ class Guard(Filter):
     risk: Annotated[float, Field(ge=1e-100, lt=1)] = 0.01  # that noise takes an agent out of a tube in an episode
     patience: Positive | None = None  # s at rest on one backup, after which an agent gives it up and is counted
     padding: Share = 0.25  # of the tube at rest, added to the body that the controller sees
-    lag: NonNegative = 0.1  # s by which a plant that is not the model is taken to trail its controls
+    lag: NonNegative = 0.1  # s by which a plant is taken to trail its controls, unless it is the model or says so
     movers: bool = True  # with false it stands aside near a moving obstacle, where to stop is not safe
     smallest: Positive | None = None  # m, with a lidar: no obstacle is thinner. None suits the body and the rays.
 
@@ -81,8 +83,16 @@ class Guard(Filter):
         return super().place(model, device, backend)
 
     def reset(self, task: Task) -> None:
+        self._lead = Lead(task) if task.response else None
+        self._prepare(task.replace(model=self._lead.model) if self._lead else task)
+        self._outside = Interference(task)
+        super().reset(task)
+
+    def _prepare(self, task: Task) -> None:
+        """For the vehicle that the rule is applied to: the model, or the lead of a plant that states its response."""
         model, agents, given = task.model, task.keys.size, uncertainty(task, self.risk, self.lag)
-        self._planner = planner = Planner(task, backup_of(model, given), given)
+        braking = _with_limits(model, _BRAKING) if self._lead else model
+        self._planner = planner = Planner(task, backup_of(braking, given), given, self._lead.slack if self._lead else 0)
         self._sight = sight = Sight(task, planner, self.smallest, self.risk) if task.lidar else None
         self._coverage = Coverage.of(task, planner.backup, sight.unproved if sight else "")
         if self._coverage.reason not in ("", self.uncovered):
@@ -99,8 +109,7 @@ class Guard(Filter):
         self._history = History(agents, model.control_size, given.delay)
         self._observer = Observer(task, planner.backup.window, self._coverage.agents)
         self._standstill = Standstill(closed, 6 * task.units.length + 2 * planner.tube, self._patience)
-        self._outside, self._tally = Interference(task), Tally(agents)
-        super().reset(task)
+        self._tally = Tally(agents)
 
     def _check_ways(self, task: Task) -> np.ndarray:
         """bool [A], who has no way that its tube fits. It says so, and narrows a tube that is only measured."""
@@ -119,8 +128,7 @@ class Guard(Filter):
         model, tube = task.model, self._planner.tube
         unseen = self._sight.margin if self._sight else 0.0
         model = dataclasses.replace(model, radius=model.radius + self.padding * tube + unseen)
-        if not task.flies_model and model.control_limit:
-            model = dataclasses.replace(model, control_limit=tuple(_GENTLE * u for u in model.limits))
+        model = _with_limits(model, _GENTLE) if unknown_plant(task) else model
         own: dict[str, Any] = {
             "bounds": task.bounds.clone(),
             "_lead": self._planner.backup.lead,
@@ -142,10 +150,13 @@ class Guard(Filter):
         who, misled = obs.arrays.active.ravel().nonzero()[0], self._outside.altered(obs)
         if not len(who):
             return control
-        chosen, verdict = self._decide(obs, who, asked.take(who, 0), misled[who])
+        wanted = self._lead.gain * asked if self._lead else asked
+        chosen, verdict = self._decide(obs, who, wanted.take(who, 0), misled[who])
         self._tally.add(who, verdict)
-        result = _merged(asked, who, chosen, verdict.interventions)
+        result = _merged(wanted, who, chosen, verdict.interventions)
         self._history.append(within_limits := self._search.within_limits(result))
+        if self._lead:
+            result = within_limits = np.where(within_limits == wanted, asked, self._lead.command(result))
         self._outside.note_returned(who, within_limits)
         return torch.from_numpy(result.reshape(shape))
 
@@ -156,7 +167,8 @@ class Guard(Filter):
     def note_applied(self, control: Tensor) -> None:
         self._revoke_overridden(control)
         if self._history.overridden:
-            control = torch.tensor(self._history.controls[-1]).view(control.shape)
+            applied = self._history.controls[-1]
+            control = torch.tensor(self._lead.command(applied) if self._lead else applied).view(control.shape)
         super().note_applied(control)
 
     def counters(self) -> dict[str, Tensor]:
@@ -174,7 +186,8 @@ class Guard(Filter):
         """The rule: commit to a new backup if one fits, and otherwise hold the old one. Returns controls [B, P]."""
         left_tube = self._observe(obs, who)
         if self._sight:
-            self._sight.look(obs, who, self._history.state)
+            state = self._history.state
+            self._sight.look(obs, who, state - self._lead.ahead if self._lead else state)
         situation = self._situation(obs, who)
         nominal, nonfinite = self._nominal(asked, situation.start)
         may_hold = self._held.may_hold(who, self._patience)
@@ -196,6 +209,8 @@ class Guard(Filter):
         """Learn from the last step. Returns bool [B]: who has left a certified tube."""
         history, observer, dim = self._history, self._observer, self.task.model.dim
         history.before, history.state = history.state, obs.arrays.state.reshape(len(observer.wind), -1).copy()
+        if self._lead:
+            history.state = self._lead.state(history.state, history.controls[0])
         if not len(history.before):  # the first tubes, which the neighbours need, only brake
             start, nobody = self._start(obs, who), np.zeros(len(who), bool)
             self._held.commit(who, start, Choice(self._planner.brake(start), nobody, nobody), holding=nobody)
@@ -246,7 +261,16 @@ class Guard(Filter):
             who, applied = overridden
             self._tally.revoke(who)
             self._held.certified[who] = self._held.trusted[who] = False
-            self._history.override(who, applied)
+            self._history.override(who, self._lead.acceleration(applied) if self._lead else applied)
+
+
+def _with_limits(model: Model, share: float) -> Model:
+    """With that share of its control limits, if it has any."""
+    return (
+        dataclasses.replace(model, control_limit=tuple(share * u for u in model.limits))
+        if model.control_limit
+        else model
+    )
 
 
 @compiled

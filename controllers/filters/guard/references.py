@@ -17,12 +17,13 @@ from ....core.compiling import compiled
 from ....core.vectors import dot, minus, point, store
 from ....envs import Task
 from ....envs.models.dynamics import Dynamics, dynamics_of
+from .assumptions import unknown_plant
 from .backup import Uncertainty
 from .stopping import Law, Stop
 
 _ROUNDING = 1e-7  # m added to a tube, for the errors of float64
 _AT_REST = 1e-12  # a state that changes by less in a step
-_SLOP = 0.125  # time units of travel that a tube gains, for a plant that is not the model
+_SLOP = 0.125  # time units of travel that a tube gains, for a plant that does not say how it differs from the model
 
 
 class Start(NamedTuple):
@@ -48,9 +49,12 @@ class References(NamedTuple):
 
 
 class Planner:
-    """Flies the model in a known wind, under the controls that are on their way, one more, and then the backup."""
+    """Flies the model in a known wind, under the controls that are on their way, one more, and then the backup.
 
-    def __init__(self, task: Task, backup: Stop, given: Uncertainty) -> None:
+    The vehicle may be so many metres of `slack` from where the model takes it.
+    """
+
+    def __init__(self, task: Task, backup: Stop, given: Uncertainty, slack: float = 0.0) -> None:
         self.backup, self._dynamics, self._dt = backup, dynamics_of(task.model), task.dt
         #: H
         self.ages = given.delay + backup.steps + 3
@@ -58,8 +62,8 @@ class Planner:
         self.position_error = given.position_error(task.model.dim)
         #: [G, H] by gear and age: ρ in m, to which a path adds its `spread`; and the speed cap in m/s
         self.radius, self.speed = self._by_age(backup.radius, 1), self._by_age(backup.speed, 2)
-        self.radius += _ROUNDING * (np.arange(self.ages) > 0)
-        if not task.flies_model:
+        self.radius += (_ROUNDING + slack) * (np.arange(self.ages) > 0)
+        if unknown_plant(task):
             self.radius += _SLOP * task.units.speed * task.units.time * np.linspace(0, 2, self.ages).clip(max=1)
         #: m, the radius at rest
         self.tube = float(self.radius[0, -1])

@@ -1,0 +1,58 @@
+"""The point mass that leads a plant with a stated lag and gain. docs/guard.md derives it.
+
+If lag·ȧ = gain·u − a, then p + lag·v is an ideal double integrator of gain·u, and the vehicle's position is a running
+mean of that. So whoever steers the lead as the model steers the vehicle, a `lag` later.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ...envs import Task
+from ...envs.models.dynamics import dynamics_of
+
+
+class Lead:
+    """That of each agent of a task with a `response`. Its control is an acceleration: gain times the command."""
+
+    def __init__(self, task: Task) -> None:
+        assert task.response
+        model, self._lag, self.gain, self._dt = task.model, task.response.lag, task.response.gain, task.dt
+        limits = tuple(min(self.gain * limit, task.response.acceleration or math.inf) for limit in model.limits)
+        noise = tuple(self.gain * sigma for sigma in model.sigma)
+        #: The model that it follows.
+        self.model = dataclasses.replace(model, control_limit=limits if max(limits) < math.inf else None, noise=noise)
+        largest = math.hypot(*task.replace(model=self.model).control_scale)
+        #: m, a bound on the distance from the vehicle to where its lead has been, between steps too
+        self.slack = largest * (self._lag**2 / 2 + self._dt**2 / 8)
+        self._limits, self._dynamics = np.array(limits), dynamics_of(self.model)
+        self._commands = np.minimum(self._limits / self.gain, model.limits)
+        self._kept = math.exp(-self._dt / self._lag) if self._lag else 0.0
+        self._pending = np.zeros(1)  # m/s that are commanded and still to come
+        self._last: np.ndarray | None = None
+        #: [..., 2D], by how much its last states were ahead of the vehicles'
+        self.ahead = np.zeros(1)
+
+    def acceleration(self, command: np.ndarray) -> np.ndarray:
+        """Its controls [..., D] for commands [..., D]."""
+        return (self.gain * command).clip(-self._limits, self._limits)
+
+    def command(self, acceleration: np.ndarray) -> np.ndarray:
+        """The reverse of `acceleration`."""
+        return (acceleration / self.gain).clip(-self._commands, self._commands)
+
+    def state(self, state: np.ndarray, applied: np.ndarray) -> np.ndarray:
+        """Its states [..., 2D] for the vehicles'. Call it in each step, with its controls [..., D] in the last one.
+
+        It is set back by half a step, which makes the model's Euler step exact for a control that is held.
+        """
+        dim = self.model.dim
+        if self._last is not None:
+            gained = (self._dynamics.step(self._last, applied, self._dt) - self._last)[..., dim:]
+            self._pending = self._kept * self._pending + (1 - self._kept) * self._lag / self._dt * gained
+        position, velocity = state[..., :dim], state[..., dim:]
+        settling = velocity + self._pending
+        self._last = np.concatenate([position + self._lag * velocity - self._dt / 2 * settling, settling], -1)
+        self.ahead = self._last - state
+        return self._last.copy()
