@@ -12,47 +12,53 @@ import numpy as np
 from ...envs import Task
 from ...envs.models.dynamics import dynamics_of
 
+_AVERAGE = 0.3  # s, and a lag more, over which a push is averaged
+
 
 class Lead:
-    """That of each agent of a task with a `response`. Its control is an acceleration: gain times the command."""
+    """That of each agent of a task with a `response`.
+
+    Its control is an acceleration: gain times the command, plus the push of downwash, drag and wind, as estimated.
+    """
 
     def __init__(self, task: Task) -> None:
         assert task.response
-        model, self._lag, self.gain, self._dt = task.model, task.response.lag, task.response.gain, task.dt
-        limits = tuple(min(self.gain * limit, task.response.acceleration or math.inf) for limit in model.limits)
-        noise = tuple(self.gain * sigma for sigma in model.sigma)
+        model, self._lag, self._gain, self._dt = task.model, task.response.lag, task.response.gain, task.dt
+        limits = tuple(min(self._gain * limit, task.response.acceleration or math.inf) for limit in model.limits)
+        noise = tuple(self._gain * sigma for sigma in model.sigma)
         #: The model that it follows.
         self.model = dataclasses.replace(model, control_limit=limits if max(limits) < math.inf else None, noise=noise)
         largest = math.hypot(*task.replace(model=self.model).control_scale)
         #: m, a bound on the distance from the vehicle to where its lead has been, between steps too
         self.slack = largest * (self._lag**2 / 2 + self._dt**2 / 8)
-        self._limits, self._dynamics = np.array(limits), dynamics_of(self.model)
-        self._commands = np.minimum(self._limits / self.gain, model.limits)
-        self._kept = math.exp(-self._dt / self._lag) if self._lag else 0.0
-        self._pending = np.zeros(1)  # m/s that are commanded and still to come
-        self._last: np.ndarray | None = None
         #: [..., 2D], by how much its last states were ahead of the vehicles'
         self.ahead = np.zeros(1)
+        self._limits, self._dynamics = np.minimum(np.divide(limits, self._gain), model.limits), dynamics_of(self.model)
+        self._kept = math.exp(-self._dt / self._lag) if self._lag else 0.0
+        self._learning = 1 - math.exp(-self._dt / (_AVERAGE + self._lag))
+        self._pending = self._push = np.zeros(1)  # m/s that are commanded and still to come; and m/s²
+        self._last: np.ndarray | None = None
 
     def acceleration(self, command: np.ndarray) -> np.ndarray:
         """Its controls [..., D] for commands [..., D]."""
-        return (self.gain * command).clip(-self._limits, self._limits)
+        return self._gain * command.clip(-self._limits, self._limits) + self._push
 
     def command(self, acceleration: np.ndarray) -> np.ndarray:
-        """The reverse of `acceleration`."""
-        return (acceleration / self.gain).clip(-self._commands, self._commands)
+        """The reverse of `acceleration`, as far as the limits allow."""
+        return ((acceleration - self._push) / self._gain).clip(-self._limits, self._limits)
 
     def state(self, state: np.ndarray, applied: np.ndarray) -> np.ndarray:
         """Its states [..., 2D] for the vehicles'. Call it in each step, with its controls [..., D] in the last one.
 
         It is set back by half a step, which makes the model's Euler step exact for a control that is held.
         """
-        dim = self.model.dim
-        if self._last is not None:
-            gained = (self._dynamics.step(self._last, applied, self._dt) - self._last)[..., dim:]
-            self._pending = self._kept * self._pending + (1 - self._kept) * self._lag / self._dt * gained
+        dim, dt = self.model.dim, self._dt
         position, velocity = state[..., :dim], state[..., dim:]
+        if self._last is not None:
+            before, expected = self._last[..., dim:], self._dynamics.step(self._last, applied, dt)[..., dim:]
+            self._pending = self._kept * self._pending + (1 - self._kept) * self._lag * (expected - before) / dt
+            self._push = self._push + self._learning * (velocity + self._pending - expected) / dt
         settling = velocity + self._pending
-        self._last = np.concatenate([position + self._lag * velocity - self._dt / 2 * settling, settling], -1)
+        self._last = np.concatenate([position + self._lag * velocity - dt / 2 * settling, settling], -1)
         self.ahead = self._last - state
         return self._last.copy()

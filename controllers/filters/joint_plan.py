@@ -76,7 +76,8 @@ class JointPlan(Filter):
         self._tick = self._period * task.dt
         parked = task.model.radius + _MISREAD * task.observation_noise
         lattice = Lattice.of(task.model.dim, pitch, body, self.margin * min(units.length, pitch / 2), parked)
-        self._lattice = lattice._replace(pointwise=not self._guides.fixed)
+        aside, below = (max((radius + task.tube) / body, 1.0) if radius else 1.0 for radius in task._wake)
+        self._lattice = lattice._replace(pointwise=not self._guides.fixed, wake=(aside, below))
 
     def task_for_nominal(self, task: Task) -> Task:
         return task.replace(guides=self._guides)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .guides import Guides
-from .lattice import Lattice, World
+from .lattice import Lattice, World, shrunk
 from .priorities import FIRST, NEAR, Inbox, Messages, PlannerSettings
 from .schedules import Follower, Schedule, Told
 from .scouting import Scout
@@ -42,9 +42,9 @@ class _View(NamedTuple):
         """With only these of the neighbours, by index."""
         return _View([self.agents[k] for k in (0, *others)], self.positions[[0, *others]], self.routes[[0, *others]])
 
-    def near(self, body: float) -> list[int]:
+    def near(self, lattice: Lattice) -> list[int]:
         """The indices of the neighbours that are near the agent, or on its route."""
-        gaps = np.linalg.norm(self.routes[0] - self.positions[1:, None], axis=2) / body
+        gaps = np.linalg.norm(shrunk(lattice.wake, self.routes[0] - self.positions[1:, None]), axis=2) / lattice.body
         return (np.flatnonzero((gaps[:, 0] < NEAR) | (gaps.min(1) < 2)) + 1).tolist()
 
 
@@ -92,7 +92,7 @@ class Groups:
 
     def _decide(self, tick: int, view: _View, heard: dict[int, Told | None]) -> Follower | None:
         """Take a schedule, make one, or drop one. Returns how the agent follows one in this tick, if it does."""
-        me, near = self._members[a := view.agents[0]], view.near(self._lattice.body)
+        me, near = self._members[a := view.agents[0]], view.near(self._lattice)
         beside = [told[0] for k in near if (told := heard[view.agents[k]])]
         offers = [told[0] for told in heard.values() if told and a in told[0].members and told[0].rank > me.rank]
         if not (offers or beside or me.follower) and len(near) < _LARGEST:

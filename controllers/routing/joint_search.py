@@ -1,6 +1,7 @@
 """A search over where all K agents of a group stand on a roadmap. One agent moves along one edge at a time."""
 
 import heapq
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ...core.compiling import compiled
-from ...core.vectors import distance, minus, point
+from ...core.vectors import dot, point
 from ...envs.geometry import closest_approach
+from .lattice import between, shrunk
 
 _STALE = 6.0  # pitches added to a configuration's rank for each earlier one of its kind
 _MIXER = 0x2545F4914F6CDD1D  # odd, for hashing
@@ -29,6 +31,7 @@ class Puzzle(NamedTuple):
     lands: bool  # whether those are then in nobody's way
     apart: float  # m, that two must keep
     pitch: float  # m, about the length of an edge
+    wake: tuple[float, float] = (1.0, 1.0)  # as a lattice's
 
 
 def solve(puzzle: Puzzle, edges: sparse.csr_matrix, budget: int) -> np.ndarray:
@@ -101,11 +104,11 @@ def _order(left: np.ndarray, now: np.ndarray) -> int:
 def _meets(puzzle: Puzzle, now: np.ndarray, a: int, to: int) -> bool:
     """Whether a move brings agent a too near another. Two that are too near already may part."""
     here = point(puzzle.nodes, now[a], 3)
-    move = minus(point(puzzle.nodes, to, 3), here, 1.0)
+    move = between(puzzle.wake, point(puzzle.nodes, to, 3), here)
     for b, node in enumerate(now):
         if b != a and not (puzzle.lands and puzzle.stops[b] and puzzle.left[b, node] == 0):
-            other = point(puzzle.nodes, node, 3)
-            if closest_approach(minus(here, other, 1.0), move) < min(puzzle.apart, 0.999 * distance(here, other)):
+            offset = between(puzzle.wake, here, point(puzzle.nodes, node, 3))
+            if closest_approach(offset, move) < min(puzzle.apart, 0.999 * math.sqrt(dot(offset, offset))):
                 return True
     return False
 
@@ -146,10 +149,10 @@ def _straightened(puzzle: Puzzle, edges: sparse.csr_matrix, found: np.ndarray, k
 
 def _crowding(puzzle: Puzzle, found: np.ndarray, k: int, near: np.ndarray, old: np.ndarray) -> np.ndarray:
     """The cost [S, Q] of each of the nodes `near` [Q] after each step. Its `old` [S] ones among them are never inf."""
-    nodes, gap = puzzle.nodes[near], np.full((len(found), len(near)), np.inf)
+    nodes, gap = shrunk(puzzle.wake, puzzle.nodes), np.full((len(found), len(near)), np.inf)
     for j, theirs in enumerate(found.T):
         there = (j != k) & ~(puzzle.lands & puzzle.stops[j] & (puzzle.left[j, theirs] == 0))
-        gap[there] = np.minimum(gap[there], cdist(puzzle.nodes[theirs[there]], nodes))
+        gap[there] = np.minimum(gap[there], cdist(nodes[theirs[there]], nodes[near]))
     gap[:-1] = np.minimum(gap[:-1], gap[1:])
     cost = _CLOSE * (1 - (gap - puzzle.apart) / (1.5 * puzzle.pitch)).clip(min=0) ** 2
     barred = gap < np.hypot(puzzle.apart, 0.75 * puzzle.pitch)  # an edge between two other nodes keeps apart

@@ -43,6 +43,7 @@ class Lattice(NamedTuple):
     moves: np.ndarray  # int [Q], as steps of the flat index: staying, along the axes, and then the diagonals
     lengths: np.ndarray  # float32 [Q], as costs
     pointwise: bool = False  # the obstacles are points, many to a surface
+    wake: tuple[float, float] = (1.0, 1.0)  # how many times further two agents keep apart sideways, and vertically
 
     @classmethod
     def of(cls, dim: int, pitch: float, body: float, margin: float, parked: float) -> "Lattice":
@@ -51,6 +52,24 @@ class Lattice(NamedTuple):
         steps = np.array(sorted(itertools.product((-1, 0, 1), repeat=dim), key=np.count_nonzero))
         moves, lengths = steps @ (2 * reach + 1) ** np.arange(dim), np.linalg.norm(steps, axis=1) / WAY
         return cls(dim, reach, horizon, pitch, body, margin, parked, moves, lengths.astype(np.float32))
+
+
+@inlined
+def between(wake: tuple[float, float], p: Any, q: Any) -> Any:
+    """The offset of one agent from another, shrunk so that their wakes are as round as their bodies."""
+    return (p[0] - q[0]) / wake[0], (p[1] - q[1]) / wake[0], (p[2] - q[2]) / wake[1]
+
+
+@inlined
+def spacing(wake: tuple[float, float], p: Any, q: Any) -> float:
+    """The length of `between`."""
+    offset = between(wake, p, q)
+    return math.sqrt(dot(offset, offset))
+
+
+def shrunk(wake: tuple[float, float], points: np.ndarray) -> np.ndarray:
+    """Points [..., 3] whose distances are their `spacing`."""
+    return points / (wake[0], wake[0], wake[1])
 
 
 class World(NamedTuple):
@@ -171,13 +190,13 @@ def _charge(lattice: Lattice, corner: Any, nodes: np.ndarray, cost: np.ndarray, 
     """Add to `cost` [Q] near an agent at `centre`: one `price` by the depth of an overlap, and one for being close."""
     side, apart, (inside, beside) = 2 * lattice.reach + 1, 2 * lattice.body, price
     wide = apart + lattice.margin + lattice.pitch / 2
-    size = wide + 0.7 * lattice.pitch
-    xs, ys, zs = _span(lattice, corner, centre, (size, size, size))
+    aside, below = wide * lattice.wake[0] + 0.7 * lattice.pitch, wide * lattice.wake[1] + 0.7 * lattice.pitch
+    xs, ys, zs = _span(lattice, corner, centre, (aside, aside, below))
     for z in zs:
         for y in ys:
             for x in xs:
                 n = (z * side + y) * side + x
-                offset = minus(point(nodes, n, 3), centre, 1.0)
+                offset = between(lattice.wake, point(nodes, n, 3), centre)
                 squared = dot(offset, offset)
                 if squared < wide * wide:
                     gap = math.sqrt(squared)

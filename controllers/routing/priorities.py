@@ -10,7 +10,7 @@ from ...core.vectors import distance, dot, minus, point, polar, store
 from ...envs.geometry import signed_distance
 from .descent import to_goal
 from .guides import CostToGo
-from .lattice import NOWHERE, WAY, Lattice, Reservations, World, search, surroundings
+from .lattice import NOWHERE, WAY, Lattice, Reservations, World, between, search, spacing, surroundings
 
 _UNDER_WAY = 1e6  # added to the priority of an agent that has not been at its goal yet
 FIRST = 2 * _UNDER_WAY  # the priority of one that follows its group's schedule
@@ -92,11 +92,11 @@ def _triple(vector: np.ndarray) -> Any:
 
 
 @compiled
-def _gap(points: np.ndarray, p: Any) -> float:
-    """From p to the nearest of points [Q, 3], m."""
+def _gap(lattice: Lattice, points: np.ndarray, p: Any) -> float:
+    """The `spacing` from p to the nearest of points [Q, 3], m."""
     least = math.inf
     for q in range(len(points)):
-        offset = minus(point(points, q, 3), p, 1.0)
+        offset = between(lattice.wake, point(points, q, 3), p)
         least = min(least, dot(offset, offset))
     return math.sqrt(least)
 
@@ -145,13 +145,13 @@ def plan_by_priority(
         reports, paths, above = _neighbours(inbox, a, sent.priority[a], lattice.horizon)
         outbox.gains[a] = _note_wait(lattice, me, left, _one_gains(lattice, inbox, reports, here), home)
         rows, bounds = surroundings(world, a)
-        obstacles = _standing(rows, inbox, a, lattice.parked)
+        obstacles = _standing(lattice, rows, inbox, a)
 
         parking = parks and distance(goal, here) < settings.goal_radius + FORESIGHT * pitch
         pushed, spared, outbox.yields_to[a] = False, -1, -1  # `spared` is the message of the one that it yields to
         for j, r in enumerate(reports):
             row, other, route = inbox.row[r], inbox.agent[r], received.route[inbox.row[r]]
-            pushed |= above[j] > 0 and received.plans[row] and _gap(paths[j], here) < 2 * lattice.body + pitch
+            pushed |= above[j] > 0 and received.plans[row] and _gap(lattice, paths[j], here) < 2 * lattice.body + pitch
             arrived = distance(point(route, len(route) - 1, 3), point(route, 0, 3)) < 2 * pitch
             if arrived or (received.yields_to[row] == a and (other > a or not parks)):
                 continue
@@ -165,12 +165,12 @@ def plan_by_priority(
         if spared >= 0:
             route, apart = received.route[spared], 2 * lattice.body
             if not parks and _same_way(outbox.route[a], route, apart):
-                inherits = _gap(route[: lattice.horizon // 3], here) < apart
+                inherits = _gap(lattice, route[: lattice.horizon // 3], here) < apart
                 outbox.yields_to[a] = outbox.yields_to[a] if inherits else -1
             else:
                 avoided = _lane(route, pitch)
                 leaving = tick < me.since + 3 or distance(point(sent.path[a], lattice.horizon, 3), here) > 2 * pitch
-                inherits = leaving and _gap(avoided, here) < apart
+                inherits = leaving and _gap(lattice, avoided, here) < apart
             if inherits:
                 outbox.priority[a] = max(outbox.priority[a], sent.priority[a], received.priority[spared] + 1)
             if parks:  # to touch its goal would end its flight
@@ -222,7 +222,7 @@ def _one_gains(lattice: Lattice, inbox: Inbox, reports: np.ndarray, here: Any) -
     """Whether one of the near neighbours among these does."""
     gains = False
     for r in reports:
-        near = distance(point(inbox.position, r, 3), here) < NEAR * lattice.body
+        near = spacing(lattice.wake, point(inbox.position, r, 3), here) < NEAR * lattice.body
         gains |= near and inbox.messages.gains[inbox.row[r]]
     return gains
 
@@ -230,7 +230,7 @@ def _one_gains(lattice: Lattice, inbox: Inbox, reports: np.ndarray, here: Any) -
 @compiled
 def _has_yet_to_pass(lattice: Lattice, me: Any, route: np.ndarray, tick: int) -> bool:
     """Whether the one that an agent yields to still has the spot on its `route`, and has not taken too long."""
-    return tick < me.since + 4 * lattice.horizon and _gap(route[1:], _triple(me.spot)) < 2 * lattice.body
+    return tick < me.since + 4 * lattice.horizon and _gap(lattice, route[1:], _triple(me.spot)) < 2 * lattice.body
 
 
 @compiled
@@ -275,7 +275,7 @@ def _trapped_by(lattice: Lattice, reserved: Reservations, path: np.ndarray, me: 
     worst, culprit, yields = -pitch if me.jammed > _JAMMED else pitch / 4, -1, False
     for j, course in enumerate(reserved.paths):
         for t in range(3, len(path)):
-            depth = 2 * lattice.body - distance(point(course, t, 3), point(path, t, 3))
+            depth = 2 * lattice.body - spacing(lattice.wake, point(course, t, 3), point(path, t, 3))
             if path[t, 0] < NOWHERE and depth > -pitch:
                 me.calm, yields = 0, yields or reserved.above[j] > 0
                 if reserved.above[j] and depth > worst:
@@ -289,13 +289,17 @@ def _trapped_by(lattice: Lattice, reserved: Reservations, path: np.ndarray, me: 
 def _bars(lattice: Lattice, goal: Any, slack: float, route: np.ndarray, rows: np.ndarray, bounds: np.ndarray) -> bool:
     """Whether a body that stays within `slack` of `goal` would be on a route, with no room to pass on either side."""
     apart = 2 * lattice.body + slack
-    if _gap(route[1:], goal) > 2 * lattice.body or _gap(route[:1], goal) < apart or _gap(route[-1:], goal) < apart:
+    if (
+        _gap(lattice, route[1:], goal) > 2 * lattice.body
+        or _gap(lattice, route[:1], goal) < apart
+        or _gap(lattice, route[-1:], goal) < apart
+    ):
         return False
     q = 1
-    while distance(point(route, q, 3), goal) > 2 * lattice.body:
+    while spacing(lattice.wake, point(route, q, 3), goal) > 2 * lattice.body:
         q += 1
     along = minus(point(route, min(q + 4, len(route) - 1), 3), point(route, q - 1, 3), 1.0)
-    for side in (-apart, apart):
+    for side in (-apart * lattice.wake[0], apart * lattice.wake[0]):
         p, room = minus(goal, polar((-along[1], along[0], 0.0))[1], side), math.inf
         for axis in range(2):
             room = min(room, p[axis] - bounds[0, axis], bounds[1, axis] - p[axis])
@@ -333,11 +337,21 @@ def _lane(route: np.ndarray, pitch: float) -> np.ndarray:
 
 
 @compiled
-def _standing(rows: np.ndarray, inbox: Inbox, a: int, radius: float) -> np.ndarray:
+def _standing(lattice: Lattice, rows: np.ndarray, inbox: Inbox, a: int) -> np.ndarray:
     """Obstacle rows [O, 3D + 1], and those of the neighbours that have arrived and stay."""
     for r in inbox.links[a]:
         if r >= 0 and not inbox.flies[r]:
-            rows = with_ball(rows, point(inbox.position, r, 3), radius)
+            rows = with_parked(lattice, rows, point(inbox.position, r, 3))
+    return rows
+
+
+@compiled
+def with_parked(lattice: Lattice, rows: np.ndarray, centre: Any) -> np.ndarray:
+    """Obstacle rows [O, 3D + 1], and an agent that stays: with a wake, an upright capsule that holds both wakes."""
+    (aside, below), apart = lattice.wake, lattice.body + lattice.parked
+    rows = with_ball(rows, centre, lattice.parked + (aside - 1) * apart)
+    if below > aside:
+        rows[-1, 5] = (below - aside) * apart
     return rows
 
 

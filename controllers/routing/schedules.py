@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .lattice import shrunk
+
 _LANDING = 3  # the last points of its path, on which an agent that falls silent is taken to have landed
 
 
@@ -18,10 +20,17 @@ class Schedule(NamedTuple):
     after: list[np.ndarray]  # int [Q, K] each: the progress that all must have made before it goes to each point
 
     @classmethod
-    def of(cls, rank: tuple[int, int], members: list[int], places: np.ndarray, near: float) -> "Schedule":
+    def of(
+        cls,
+        rank: tuple[int, int],
+        members: list[int],
+        places: np.ndarray,
+        near: float,
+        wake: tuple[float, float] = (1.0, 1.0),
+    ) -> "Schedule":
         """From `places` [S, K, 3], of which each differs from the last in one agent.
 
-        Two agents keep the order of the moves that bring them within `near` (m), and may make the others at once.
+        Two agents keep the order of the moves that bring their `spacing` below `near` (m). Others are made at once.
         """
         moved: np.ndarray = np.any(np.diff(places, axis=0, prepend=np.inf), axis=2)
         progress, arrivals = moved.cumsum(0) - 1, [np.flatnonzero(steps) for steps in moved.T]
@@ -29,7 +38,7 @@ class Schedule(NamedTuple):
         after = [np.zeros((len(path), len(members)), int) for path in paths]
         for k, j in np.argwhere(~np.eye(len(members), dtype=bool)):
             then, points = progress[arrivals[k], j], np.arange(len(paths[j]))
-            shared = (cdist(paths[k], paths[j]) < near) & (points <= then[:, None])
+            shared = (cdist(shrunk(wake, paths[k]), shrunk(wake, paths[j])) < near) & (points <= then[:, None])
             after[k][:, j] = np.maximum.accumulate(np.minimum((shared * (points + 1)).max(1), then))
         return cls(rank, members, paths, after)
 

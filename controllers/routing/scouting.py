@@ -8,7 +8,7 @@ from ...envs.geometry import nearest_obstacle
 from .guides import Guides
 from .joint_search import Puzzle, solve
 from .lattice import Lattice, World, surroundings
-from .priorities import FORESIGHT, PlannerSettings, with_ball
+from .priorities import FORESIGHT, PlannerSettings, with_parked
 from .roadmap import Roadmap
 from .schedules import Schedule
 
@@ -33,7 +33,10 @@ class Scout:
         """The indices of those that could not pass its goal, once it and the others near theirs have parked."""
         lattice, slack, goals = self._lattice._replace(reach=_AROUND), self._settings.goal_radius, self._goals[members]
         parking = np.linalg.norm(goals - starts, axis=1) < slack + 2 * FORESIGHT * lattice.pitch
-        gaps, radius = np.linalg.norm(routes - goals[0], axis=2), lattice.body + lattice.parked + slack
+        gaps, radius = (
+            np.linalg.norm(routes - goals[0], axis=2),
+            (lattice.body + lattice.parked) * lattice.wake[0] + slack,
+        )
         nearby = gaps < (_AROUND - 2) * lattice.pitch
         passing = [k for k in range(1, len(members)) if gaps[k, nearby[k]].min(initial=np.inf) < radius + lattice.body]
         if not passing:
@@ -58,7 +61,7 @@ class Scout:
             puzzle = self._puzzle(lattice, roadmap, members, starts, targets) if len(roadmap.nodes) else None
             if puzzle and len(found := solve(puzzle, roadmap.edges, _BUDGET)):
                 near = puzzle.apart + 2 * lattice.pitch
-                schedule = Schedule.of((tick, -members[0]), members, roadmap.nodes[found], near)
+                schedule = Schedule.of((tick, -members[0]), members, roadmap.nodes[found], near, lattice.wake)
                 for k in np.flatnonzero(puzzle.stops):
                     schedule.paths[k][-1] = targets[k]
                 return schedule
@@ -76,7 +79,11 @@ class Scout:
         left = np.stack([roadmap.way_to(*pair) for pair in zip(targets, within, strict=True)])
         walled_in = np.isinf(left[np.arange(len(start)), start])
         left[walled_in], stops[walled_in], apart = 0.0, False, 2 * (lattice.body + lattice.margin)
-        return None if walled_in[0] else Puzzle(roadmap.nodes, start, left, stops, settings.lands, apart, lattice.pitch)
+        return (
+            None
+            if walled_in[0]
+            else Puzzle(roadmap.nodes, start, left, stops, settings.lands, apart, lattice.pitch, lattice.wake)
+        )
 
     def _roadmap(self, lattice: Lattice, around: np.ndarray, exact: np.ndarray) -> Roadmap:
         """On a lattice that is cut down to the map, and moved onto it."""
@@ -84,7 +91,7 @@ class Scout:
         grid = self._guides.grid(layout := self._guides.layout[self._agent])
         low, size = grid.origin + self._guides.origins[layout], grid.cell * np.array(grid.shape)
         for position in self.parked.values():
-            obstacles = with_ball(obstacles, tuple(position), lattice.parked)
+            obstacles = with_parked(lattice, obstacles, tuple(position))
         lattice = lattice._replace(reach=min(lattice.reach, int(size.max() / lattice.pitch / 2) + 1))
         half = np.minimum(lattice.reach * lattice.pitch, size / 2)
         middle[: lattice.dim] = middle[: lattice.dim].clip(low + half, low + size - half)

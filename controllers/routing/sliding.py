@@ -8,7 +8,7 @@ import numpy as np
 from ...core.compiling import compiled
 from ...core.vectors import dot, minus, point, polar, store
 from ...envs.geometry import distance_and_normal
-from .lattice import Lattice, World, surroundings
+from .lattice import Lattice, World, between, surroundings
 from .priorities import Inbox
 
 _SWEEPS = 4
@@ -36,10 +36,13 @@ def slide(
         keep = lattice.body + _KEPT[int(scheduled[b])] * lattice.margin
         for r in inbox.links[a]:
             if r >= 0:
-                distance, away = polar(minus(here, point(inbox.position, r, 3), 1.0))
+                distance, away = polar(between(lattice.wake, here, point(inbox.position, r, 3)))
+                slope, away = (
+                    polar(between(lattice.wake, away, (0.0, 0.0, 0.0))) if lattice.wake != (1.0, 1.0) else (1.0, away)
+                )
                 store(normals[count], away)
                 apart = 2 * keep if inbox.flies[r] else keep + lattice.parked
-                least[count] = apart - distance + min(dot(away, point(inbox.velocity, r, 3)), 0.0)
+                least[count] = (apart - distance) / slope + min(dot(away, point(inbox.velocity, r, 3)), 0.0)
                 count += 1
         (obstacles, bounds), within = surroundings(world, a), keep + polar(move)[0] + lattice.margin
         for o in range(len(obstacles)):

@@ -30,6 +30,8 @@ class Response(Checked):
     acceleration: Positive | None = None
     #: m, the horizontal and the vertical radius of an ellipsoid round each vehicle. No two should overlap.
     wake: tuple[NonNegative, NonNegative] = (0.0, 0.0)
+    #: m/s², the most that downwash pushes a vehicle down while they do not
+    downwash: NonNegative = 0.0
 
 
 @dataclass(kw_only=True)

@@ -1,7 +1,7 @@
 """The Crazyflie as real flights show it: a point mass whose thrust trails its command, with drag and downwash."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -41,8 +41,10 @@ class MeasuredCrazyflie(Plant):
         require_point_mass("crazyflie_measured", model)
 
     def stated_response(self, model: Model) -> Response:
-        wake = WAKE if self.downwash and model.dim == 3 else (0.0, 0.0)
-        return Response(lag=self.lag, gain=self.gain, acceleration=on_all_axes(self.thrust, model.dim), wake=wake)
+        response = Response(lag=self.lag, gain=self.gain, acceleration=on_all_axes(self.thrust, model.dim))
+        if not self.downwash or model.dim == 2:
+            return response
+        return replace(response, wake=WAKE, downwash=self.downwash * _jet(0.0, 2 * WAKE[1]) / MASS)
 
     def reset(self, task: PlantTask) -> None:
         super().reset(task)
@@ -127,11 +129,18 @@ def _feasible(acceleration: Vector, thrust: float) -> Vector:
 
 @compiled(error_model="numpy")
 def _downwash_on(p: Vector, team: np.ndarray, airborne: np.ndarray) -> float:
-    """The downward force (N) at p, under those of a team [N, 6] that are `airborne` [N]. A jet keeps its momentum."""
+    """The downward force (N) at p, under those of a team [N, 6] that are `airborne` [N]."""
     force = 0.0
     for j in range(len(team)):
         x, y, below = minus(point(team, j, 3), p, 1.0)
-        aside, width = x * x + y * y, _JET_WIDTH**2 + (_JET_SPREAD * below) ** 2  # both squared
-        if airborne[j] and below > 0 and aside < _JET_EDGE**2 * width:
-            force += _JET_FORCE * _JET_WIDTH**2 / width * math.exp(-aside / width / 2)
+        force += _jet(math.sqrt(x * x + y * y), below) if airborne[j] and below > 0 else 0.0
     return force
+
+
+@inlined
+def _jet(aside: float, below: float) -> float:
+    """The force (N) so many metres from a vehicle. A jet keeps its momentum as it widens."""
+    squared = _JET_WIDTH**2 + (_JET_SPREAD * below) ** 2  # its width
+    if aside * aside > _JET_EDGE**2 * squared:
+        return 0.0
+    return _JET_FORCE * _JET_WIDTH**2 / squared * math.exp(-aside * aside / squared / 2)

@@ -9,6 +9,7 @@ from ....core.compiling import compiled
 from ....core.vectors import distance, dot, in_space, inlined, minus, point
 from ....envs import Task
 from ....envs.geometry import distance_and_normal, signed_distance, velocity_of
+from .assumptions import sag
 from .cells import Cells
 from .references import Planner, Start
 from .sight import Sight, room_in_sight
@@ -38,6 +39,9 @@ class Fit:
     def __init__(self, task: Task, planner: Planner, guessing: bool, sight: Sight | None = None) -> None:
         self._planner, look = planner, math.ceil(_LOOK * task.units.time / task.dt - 1e-9)
         self._sight, self._radius = sight, float(task.model.radius)
+        self._sag = (
+            sag(task) / 2 * np.array([0, 0, -1, 1]) if sag(task) else None
+        )  # a ball that holds one that has sunk
         # With a lidar it trusts only the scans, and no map that a filter outside has made of them.
         self._layout = np.zeros(task.keys.size, int) if sight else task.layout
         obstacles = (task.rows[:1, :0].copy(), np.zeros(1, int)) if sight else (task.rows, task.counts)
@@ -55,9 +59,9 @@ class Fit:
         room, score = np.empty(controls.shape[:2]), np.empty(controls.shape[:2])
         _, tubes, excess = self._planner.fly(start, controls)
         cell = cells.beyond_tubes, cells.bisectors, cells.position, cells.reach
-        sight = self._sight
-        seen = room_in_sight(sight.optics, sight.scans, who, tubes, self._radius) if sight else _ALL_KNOWN
-        _judge(tubes, excess, seen, *cell, self._layout.take(who), time, *self._world, room, score)
+        sight, sagging = self._sight, tubes + self._sag if self._sag is not None else tubes
+        seen = room_in_sight(sight.optics, sight.scans, who, sagging, self._radius) if sight else _ALL_KNOWN
+        _judge(tubes, sagging, excess, seen, *cell, self._layout.take(who), time, *self._world, room, score)
         return room, score
 
 
@@ -72,6 +76,7 @@ def keeps_from_unheard(tubes: np.ndarray, cells: Cells) -> np.ndarray:
 @compiled
 def _judge(
     tubes: np.ndarray,
+    sagging: np.ndarray,
     excess: np.ndarray,
     seen: np.ndarray,
     beyond_tubes: np.ndarray,
@@ -90,12 +95,15 @@ def _judge(
     least: np.ndarray,
     score: np.ndarray,
 ) -> None:
-    """Write what `Fit` returns, for the `References`' tubes and excess, and for their room in what was `seen`."""
+    """Write what `Fit` returns, for the `References`' tubes and excess, and for their room in what was `seen`.
+
+    Walls and obstacles must also clear the tubes when they are `sagging`.
+    """
     trials, ages, dim = tubes.shape[1], tubes.shape[2], position.shape[1]
     among_agents, among_obstacles = np.empty(ages), np.empty((trials, ages))
     for b in range(len(tubes)):
         _room_among_obstacles(
-            tubes[b], obstacles[layout[b], : counts[layout[b]]], bounds, radius, time, dt, look, among_obstacles
+            sagging[b], obstacles[layout[b], : counts[layout[b]]], bounds, radius, time, dt, look, among_obstacles
         )
         for c in range(trials):
             _room_in_cell(tubes[b, c], beyond_tubes[b], bisectors[b], point(position, b, dim), reach[b], among_agents)

@@ -19,7 +19,7 @@ from ....envs.geometry import moves, signed_distance
 from ....envs.task import on_host
 from ...base import Filter
 from ...estimation.lead import Lead
-from .assumptions import Coverage, uncertainty, unknown_plant
+from .assumptions import Coverage, sag, uncertainty, unknown_plant
 from .cells import Cells, Partition
 from .commitments import Choice, Commitments
 from .fit import Fit, Situation, keeps_from_unheard
@@ -127,7 +127,7 @@ class Guard(Filter):
         """
         model, tube = task.model, self._planner.tube
         unseen = self._sight.margin if self._sight else 0.0
-        model = dataclasses.replace(model, radius=model.radius + self.padding * tube + unseen)
+        model = dataclasses.replace(model, radius=model.radius + self.padding * tube + unseen + sag(task) / 2)
         model = _with_limits(model, _GENTLE) if unknown_plant(task) else model
         own: dict[str, Any] = {
             "bounds": task.bounds.clone(),
@@ -150,14 +150,17 @@ class Guard(Filter):
         who, misled = obs.arrays.active.ravel().nonzero()[0], self._outside.altered(obs)
         if not len(who):
             return control
-        wanted = self._lead.gain * asked if self._lead else asked
-        chosen, verdict = self._decide(obs, who, wanted.take(who, 0), misled[who])
+        left_tube = self._observe(obs, who)
+        if lead := self._lead:
+            asked = np.where(np.isfinite(asked), lead.acceleration(asked), asked)
+        chosen, verdict = self._decide(obs, who, asked.take(who, 0), misled[who], left_tube)
         self._tally.add(who, verdict)
-        result = _merged(wanted, who, chosen, verdict.interventions)
-        self._history.append(within_limits := self._search.within_limits(result))
-        if self._lead:
-            result = within_limits = np.where(within_limits == wanted, asked, self._lead.command(result))
-        self._outside.note_returned(who, within_limits)
+        result = _merged(asked, who, chosen, verdict.interventions)
+        applied = self._search.within_limits(result)
+        if lead:
+            result = applied = lead.command(applied)
+        self._history.append(lead.acceleration(applied) if lead else applied)
+        self._outside.note_returned(who, applied)
         return torch.from_numpy(result.reshape(shape))
 
     def _call_correct(self, obs: Observation, control: Tensor) -> Tensor:
@@ -181,10 +184,9 @@ class Guard(Filter):
         return inner
 
     def _decide(
-        self, obs: Observation, who: np.ndarray, asked: np.ndarray, misled: np.ndarray
+        self, obs: Observation, who: np.ndarray, asked: np.ndarray, misled: np.ndarray, left_tube: np.ndarray
     ) -> tuple[np.ndarray, Verdict]:
         """The rule: commit to a new backup if one fits, and otherwise hold the old one. Returns controls [B, P]."""
-        left_tube = self._observe(obs, who)
         if self._sight:
             state = self._history.state
             self._sight.look(obs, who, state - self._lead.ahead if self._lead else state)
