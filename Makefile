@@ -53,7 +53,7 @@ lint: install
 	PYTHONPATH="$$link" "$(CURDIR)/$(BIN)/lint-imports" --config "$(CURDIR)/pyproject.toml" --no-cache
 
 # The rest remake what results/ holds. Each resumes from runs/ when it is stopped.
-.PHONY: reproduce speed tune leaderboard hard targets ablation flagship parts robustness guard lidar stress
+.PHONY: reproduce speed tune leaderboard hard targets ablation flagship parts robustness guard lidar crazyflie stress
 
 RUN := $(BIN)/safeswarm run -m
 PUBLISH := $(BIN)/python -m safeswarm.benchmark.studies.publish
@@ -155,6 +155,11 @@ guard: install
 
 lidar: install
 	$(BIN)/python -m safeswarm.benchmark.studies.lidar $(filter %.world,$(MAP_FILES))
+
+# FLIGHTS=DIR names the logs that the plant is fitted to. CASES=DIR adds DIR/stack.yaml.
+crazyflie: install
+	$(if $(FLIGHTS),$(BIN)/safeswarm fit "$(FLIGHTS)" --out results/crazyflie)
+	$(BIN)/python -m safeswarm.benchmark.studies.crazyflie examples/window.yaml $(if $(CASES),$(CASES)/stack.yaml)
 
 stress: install
 	$(BIN)/python -m safeswarm.benchmark.studies.stress

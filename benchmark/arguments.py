@@ -48,6 +48,18 @@ keys:
 _REPLAY = """examples:
   safeswarm replay runs/first                     # the worst episode, every controller side by side
   safeswarm replay runs/first --episode 3 --controller bas --out bas.gif"""
+_EXPORT = """It writes traj0.csv, traj1.csv, ..., crazyflies.yaml, fly.py and export.png. If it finds no curves that are
+clear and within the Crazyflie's limits, it says why, writes nothing and exits with 1.
+
+example: safeswarm export runs/window --episode 0 --out lab"""
+_FIT = """columns:
+  t                      seconds, at 20 Hz or more
+  pz, vx, vy             the height in m, and the velocity in m/s, in the room's frame
+  pid_controller_roll, pid_controller_pitch   the commands in degrees, with pitch positive nose up
+  yaw                    radians; optional, and then 0
+  motor_motor_m1 to _m4  from 0 to 65535; optional, for `thrust`
+
+example: safeswarm fit logs/ --out runs/fit"""
 _CHECK = """Controllers, filters and cost terms fly one scene for each built-in model.
 
 example, for a controller that flies only point masses: safeswarm check mine.py env=swap steps=20"""
@@ -107,13 +119,7 @@ def report(argv: list[str]) -> Namespace:
 def replay(argv: list[str]) -> Namespace:
     description = "Fly a stored episode again, recorded or not. Of those that match, the worst is taken."
     parser = _parser("replay", description, _REPLAY)
-    parser.add_argument("dirs", nargs="+", type=Path, metavar="DIR", help=_JOBS)
-    parser.add_argument("--episode", type=int, metavar="N", help="the episode's number")
-    parser.add_argument("--seed", type=int, metavar="N", help="its seed")
-    parser.add_argument("--env", metavar="NAME", help="its scene: a name, or a label of the report")
-    parser.add_argument(
-        "--controller", action="append", metavar="NAME", help="show only this one, as a table names it; may be repeated"
-    )
+    _add_episode(parser, "show only this one, as a table names it; may be repeated")
     parser.add_argument("--out", type=Path, default=Path("replay.gif"), metavar="FILE", help="default: replay.gif")
     parser.add_argument("--frames", type=int, default=80, metavar="N", help="at most this many; default: 80")
     args = parser.parse_args(argv)
@@ -122,6 +128,25 @@ def replay(argv: list[str]) -> Namespace:
     if args.frames < 2:
         raise InputError(f"--frames must be at least 2, got {args.frames}")
     return args
+
+
+def export(argv: list[str]) -> Namespace:
+    description = "Write a successful episode as curves for Crazyswarm2. Of those that match, the worst is taken."
+    parser = _parser("export", description, _EXPORT)
+    _add_episode(parser, "whose episode, as a table names it")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a folder that holds no export yet")
+    parser.add_argument("--height", type=float, metavar="M", help="at which a scene in the plane flies; default: 1")
+    args = parser.parse_args(argv)
+    if args.height is not None and not 0.1 <= args.height <= 100:
+        raise InputError(f"--height must be from 0.1 to 100 m, got {args.height:g}")
+    return args
+
+
+def fit(argv: list[str]) -> Namespace:
+    parser = _parser("fit", "Fit the plant crazyflie_measured to flight logs, and test it on flights left out.", _FIT)
+    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help="a .csv or .csv.gz file, or a folder of them")
+    parser.add_argument("--out", type=Path, default=Path("runs/fit"), metavar="DIR", help="default: runs/fit")
+    return parser.parse_args(argv)
 
 
 def listing(argv: list[str]) -> Namespace:
@@ -187,6 +212,15 @@ def one_controller(
         if key.lstrip("+~").split(".")[0] not in free_keys:
             raise InputError(f"{key}: {command} does not take it{reason}. Known: {', '.join([*own_keys, *free_keys])}")
     return own.pop("controller"), own, overrides
+
+
+def _add_episode(parser: ArgumentParser, controller_help: str) -> None:
+    """The arguments that pick a stored episode."""
+    parser.add_argument("dirs", nargs="+", type=Path, metavar="DIR", help=_JOBS)
+    parser.add_argument("--episode", type=int, metavar="N", help="the episode's number")
+    parser.add_argument("--seed", type=int, metavar="N", help="its seed")
+    parser.add_argument("--env", metavar="NAME", help="its scene: a name, or a label of the report")
+    parser.add_argument("--controller", action="append", metavar="NAME", help=controller_help)
 
 
 def _with_controller(parser: ArgumentParser, argv: list[str]) -> Namespace:

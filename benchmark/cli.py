@@ -14,6 +14,8 @@ COMMANDS = {
     "show": (arguments.show, "commands.show", "draw a scene or a map file"),
     "report": (arguments.report, "report", "merge stored results into tables, figures and a web page"),
     "replay": (arguments.replay, "commands.replay", "fly a stored episode again, and write it as a GIF"),
+    "export": (arguments.export, "commands.export", "write a stored episode as curves that Crazyswarm2 flies"),
+    "fit": (arguments.fit, "commands.fit", "fit the measured Crazyflie to flight logs of your own"),
     "list": (arguments.listing, "commands.listing", "name the controllers, scenes and other parts, with plugins"),
     "check": (arguments.check, "commands.check", "test a controller, filter, cost term, model or scene of your own"),
     "tune": (arguments.tune, "commands.tune", "search controllers' parameters, with the same budget for each"),

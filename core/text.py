@@ -1,7 +1,10 @@
 """Reads users' files as data: one place for size limits, encodings and YAML."""
 
 import codecs
+import gzip
+import io
 import re
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +42,23 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
-def read_text(path: Path, comment: re.Pattern[str] | None = None) -> str:
+def _unpacked(path: Path, raw: bytes) -> bytes:
+    try:
+        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: is a damaged gzip file ({error})") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: unpacks to more than the limit of {MAX_BYTES // 2**20} MiB")
+    return raw
+
+
+def read_text(path: Path, comment: re.Pattern[str] | None = None, gzipped: bool = False) -> str:
     """A file's text with plain line ends: UTF-8, unless a byte-order mark or an XML declaration says otherwise.
 
-    What `comment` matches may be in any code page.
+    What `comment` matches may be in any code page. With `gzipped`, the file may be.
     """
     raw = read_bytes(path)
+    raw = _unpacked(path, raw) if gzipped and raw.startswith(b"\x1f\x8b") else raw
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if not marked and (kind := file_kinds.kind(raw[: file_kinds.HEAD])):
         raise InputError(f"{path}: is {kind}")

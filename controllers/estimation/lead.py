@@ -10,7 +10,9 @@ import math
 import numpy as np
 
 from ...envs import Task
+from ...envs.conditions import Gust
 from ...envs.models.dynamics import dynamics_of
+from ...envs.plants import Response
 
 _AVERAGE = 0.3  # s, and a lag more, over which a push is averaged
 
@@ -26,14 +28,19 @@ class Lead:
         model, self._lag, self._gain, self._dt = task.model, task.response.lag, task.response.gain, task.dt
         limits = tuple(min(self._gain * limit, task.response.acceleration or math.inf) for limit in model.limits)
         noise = tuple(self._gain * sigma for sigma in model.sigma)
-        #: The model that it follows.
-        self.model = dataclasses.replace(model, control_limit=limits if max(limits) < math.inf else None, noise=noise)
-        largest = math.hypot(*task.replace(model=self.model).control_scale)
-        #: m, a bound on the distance from the vehicle to where its lead has been, between steps too
-        self.slack = largest * (self._lag**2 / 2 + self._dt**2 / 8)
+        lead = dataclasses.replace(model, control_limit=limits if max(limits) < math.inf else None, noise=noise)
+        calm = {} if task.response.drag is None else {"wind_bound": 0.0, "gust": Gust()}
+        #: The task as it is for the lead, whose response is ideal. A wind that acts through drag is only a push there.
+        self.task = task.replace(model=lead, response=Response(wake=task.response.wake), **calm)
+        reaction = task.dt + task.delay + self._lag  # s until its thrust answers a push
+        #: m: how far the vehicle may be from where its lead has been, between steps too, and be blown off that
+        self.slack = math.hypot(*self.task.control_scale) * (self._lag**2 / 2 + self._dt**2 / 8)
+        self.slack += (task.response.drag or 0.0) * task.wind_bound * reaction**2
+        #: m by which downwash may press it down: twice what it falls until its thrust answers
+        self.sag = task.response.downwash * reaction**2 if model.dim == 3 and task.keys.shape[1] > 1 else 0.0
         #: [..., 2D], by how much its last states were ahead of the vehicles'
         self.ahead = np.zeros(1)
-        self._limits, self._dynamics = np.minimum(np.divide(limits, self._gain), model.limits), dynamics_of(self.model)
+        self._limits, self._dynamics = np.minimum(np.divide(limits, self._gain), model.limits), dynamics_of(lead)
         self._kept = math.exp(-self._dt / self._lag) if self._lag else 0.0
         self._learning = 1 - math.exp(-self._dt / (_AVERAGE + self._lag))
         self._pending = self._push = np.zeros(1)  # m/s that are commanded and still to come; and m/s²
@@ -52,7 +59,7 @@ class Lead:
 
         It is set back by half a step, which makes the model's Euler step exact for a control that is held.
         """
-        dim, dt = self.model.dim, self._dt
+        dim, dt = self.task.model.dim, self._dt
         position, velocity = state[..., :dim], state[..., dim:]
         if self._last is not None:
             before, expected = self._last[..., dim:], self._dynamics.step(self._last, applied, dt)[..., dim:]

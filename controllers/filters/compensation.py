@@ -12,7 +12,6 @@ from torch import Tensor
 from ...core.checked import Positive
 from ...envs import Observation, Task
 from ...envs.models.dynamics import dynamics_of
-from ...envs.plants import Response
 from ..base import Filter
 from ..estimation.lead import Lead
 
@@ -77,9 +76,7 @@ class DelayPredictor(_Compensator):
         super().reset(task)
 
     def task_for_nominal(self, task: Task) -> Task:
-        if self._lead and task.response:
-            task = task.replace(model=self._lead.model, response=Response(wake=task.response.wake))
-        return task.replace(delay=0.0)
+        return (self._lead.task if self._lead else task).replace(delay=0.0)
 
     def own_rows(self, obs: Observation) -> Observation:
         state, active, controls = obs.arrays.state, obs.arrays.active[..., None], list(self._controls)

@@ -26,6 +26,8 @@ class Response(Checked):
 
     lag: NonNegative = 0.0  # s
     gain: Positive = 1.0
+    #: 1/s, by which the wind takes hold of it; None if it is carried along at once, as the model is
+    drag: NonNegative | None = None
     #: m/s² that its thrust gives on all axes at once; None if only the model's limits hold
     acceleration: Positive | None = None
     #: m, the horizontal and the vertical radius of an ellipsoid round each vehicle. No two should overlap.

@@ -31,9 +31,9 @@ class MeasuredCrazyflie(Plant):
     The defaults are what `safeswarm fit` makes of four flights from NanoBench (Ullah and Baca, arXiv 2603.09908).
     """
 
-    lag: Annotated[float, Field(ge=1e-3, le=10)] = 0.085  # s
-    gain: Annotated[float, Field(ge=0.01, le=100)] = 0.74
-    drag: Annotated[float, Field(ge=0, le=10)] = 0.18  # 1/s
+    lag: Annotated[float, Field(ge=1e-3, le=10)] = 0.0815  # s
+    gain: Annotated[float, Field(ge=0.01, le=100)] = 0.742
+    drag: Annotated[float, Field(ge=0, le=10)] = 0.178  # 1/s
     thrust: Annotated[float, Field(gt=GRAVITY, le=1e3)] = 13.0  # m/s², the most, of which hovering takes g
     downwash: NonNegative = 1.0  # a factor on its force; 0 switches it off
 
@@ -41,7 +41,8 @@ class MeasuredCrazyflie(Plant):
         require_point_mass("crazyflie_measured", model)
 
     def stated_response(self, model: Model) -> Response:
-        response = Response(lag=self.lag, gain=self.gain, acceleration=on_all_axes(self.thrust, model.dim))
+        most = on_all_axes(self.thrust, model.dim)
+        response = Response(lag=self.lag, gain=self.gain, drag=self.drag, acceleration=most)
         if not self.downwash or model.dim == 2:
             return response
         return replace(response, wake=WAKE, downwash=self.downwash * _jet(0.0, 2 * WAKE[1]) / MASS)

@@ -17,13 +17,6 @@ def unknown_plant(task: Task) -> bool:
     return not (task.flies_model or task.response)
 
 
-def sag(task: Task) -> float:
-    """The metres by which stated downwash presses a vehicle down: twice what it falls before its thrust can answer."""
-    if not task.response or task.model.dim == 2 or task.keys.shape[1] == 1:
-        return 0.0
-    return task.response.downwash * (task.dt + task.delay + task.response.lag) ** 2
-
-
 def uncertainty(task: Task, risk: float, lag: float) -> Uncertainty:
     """What a backup must stand in this task. A plant that states no response is taken to trail by `lag` seconds."""
     delay, dim = round((task.delay + lag * unknown_plant(task)) / task.dt), task.model.dim

@@ -9,7 +9,6 @@ from ....core.compiling import compiled
 from ....core.vectors import distance, dot, in_space, inlined, minus, point
 from ....envs import Task
 from ....envs.geometry import distance_and_normal, signed_distance, velocity_of
-from .assumptions import sag
 from .cells import Cells
 from .references import Planner, Start
 from .sight import Sight, room_in_sight
@@ -34,14 +33,17 @@ class Situation(NamedTuple):
 
 
 class Fit:
-    """Judges the backups that follow trial controls. With `guessing`, the neighbours' tubes are out of date."""
+    """Judges the backups that follow trial controls. With `guessing`, the neighbours' tubes are out of date.
 
-    def __init__(self, task: Task, planner: Planner, guessing: bool, sight: Sight | None = None) -> None:
+    A vehicle may `sag` so many metres below its tube, which matters only for walls and obstacles.
+    """
+
+    def __init__(
+        self, task: Task, planner: Planner, guessing: bool, sight: Sight | None = None, sag: float = 0.0
+    ) -> None:
         self._planner, look = planner, math.ceil(_LOOK * task.units.time / task.dt - 1e-9)
         self._sight, self._radius = sight, float(task.model.radius)
-        self._sag = (
-            sag(task) / 2 * np.array([0, 0, -1, 1]) if sag(task) else None
-        )  # a ball that holds one that has sunk
+        self._sag = sag / 2 * np.array([0, 0, -1, 1]) if sag else None  # makes a ball hold itself when it has sunk
         # With a lidar it trusts only the scans, and no map that a filter outside has made of them.
         self._layout = np.zeros(task.keys.size, int) if sight else task.layout
         obstacles = (task.rows[:1, :0].copy(), np.zeros(1, int)) if sight else (task.rows, task.counts)

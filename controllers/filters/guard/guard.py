@@ -19,7 +19,7 @@ from ....envs.geometry import moves, signed_distance
 from ....envs.task import on_host
 from ...base import Filter
 from ...estimation.lead import Lead
-from .assumptions import Coverage, sag, uncertainty, unknown_plant
+from .assumptions import Coverage, uncertainty, unknown_plant
 from .cells import Cells, Partition
 from .commitments import Choice, Commitments
 from .fit import Fit, Situation, keeps_from_unheard
@@ -31,7 +31,7 @@ from .search import Search
 from .sight import Sight
 from .stopping import backup_of, require_backup
 from .tally import Standstill, Tally, Verdict
-from .ways import Ways
+from .ways import Ways, goals_in_wakes
 
 log = logging.getLogger("safeswarm")
 
@@ -84,15 +84,17 @@ class Guard(Filter):
 
     def reset(self, task: Task) -> None:
         self._lead = Lead(task) if task.response else None
-        self._prepare(task.replace(model=self._lead.model) if self._lead else task)
+        self._prepare(self._lead.task if self._lead else task)
         self._outside = Interference(task)
         super().reset(task)
 
     def _prepare(self, task: Task) -> None:
         """For the vehicle that the rule is applied to: the model, or the lead of a plant that states its response."""
         model, agents, given = task.model, task.keys.size, uncertainty(task, self.risk, self.lag)
-        braking = _with_limits(model, _BRAKING) if self._lead else model
-        self._planner = planner = Planner(task, backup_of(braking, given), given, self._lead.slack if self._lead else 0)
+        braking, slack, self._sag = model, 0.0, 0.0
+        if lead := self._lead:
+            braking, slack, self._sag = _with_limits(model, _BRAKING), lead.slack, lead.sag
+        self._planner = planner = Planner(task, backup_of(braking, given), given, slack)
         self._sight = sight = Sight(task, planner, self.smallest, self.risk) if task.lidar else None
         self._coverage = Coverage.of(task, planner.backup, sight.unproved if sight else "")
         if self._coverage.reason not in ("", self.uncovered):
@@ -104,7 +106,7 @@ class Guard(Filter):
             log.warning("the guard cannot move: the lidar proves only %.2g m free", max(sight.optics.horizon, 0))
 
         self._partition = Partition(task, planner.position_error)
-        self._search = Search(task, planner, Fit(task, planner, self._partition.guessing, sight))
+        self._search = Search(task, planner, Fit(task, planner, self._partition.guessing, sight, self._sag))
         self._held = Commitments(planner, agents, model.state_size, model.dim)
         self._history = History(agents, model.control_size, given.delay)
         self._observer = Observer(task, planner.backup.window, self._coverage.agents)
@@ -119,6 +121,8 @@ class Guard(Filter):
         if (complaint := ways.complaint(task, tube)) and not self._complained:
             log.warning("%s. The guard will %s", complaint, "narrow that tube" if narrows else "stop it there")
             self._complained = True
+        if complaint := goals_in_wakes(task, tube):
+            log.warning("%s, so the guard will keep one of them from its goal", complaint)
         return ways.closed
 
     def task_for_nominal(self, task: Task) -> Task:
@@ -127,7 +131,7 @@ class Guard(Filter):
         """
         model, tube = task.model, self._planner.tube
         unseen = self._sight.margin if self._sight else 0.0
-        model = dataclasses.replace(model, radius=model.radius + self.padding * tube + unseen + sag(task) / 2)
+        model = dataclasses.replace(model, radius=model.radius + self.padding * tube + unseen + self._sag / 2)
         model = _with_limits(model, _GENTLE) if unknown_plant(task) else model
         own: dict[str, Any] = {
             "bounds": task.bounds.clone(),

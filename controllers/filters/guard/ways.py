@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from ....envs import Task, geometry
 from ...routing.guides import Guides
@@ -46,6 +47,17 @@ class Ways(NamedTuple):
             f"agent {agent} of episode {int(task.episode[episode])} has no way that its tube fits: it must pass a "
             f"gap of about {gap:.2g} m, and its body with a tube of {tube:.2g} m needs {needed:.2g} m"
         )
+
+
+def goals_in_wakes(task: Task, tube: float) -> str:
+    """A sentence on the first two agents that cannot both stay at their goals, for their wakes and tubes; or ""."""
+    aside, below = (2 * (radius + tube - task.goal_radius) for radius in task._wake)
+    if task.lands or not task.separation or not task._wake[0] or min(aside, below) <= 0:
+        return ""
+    for episode, goals in zip(task.episode.tolist(), task.goal.numpy(), strict=True):
+        for first, second in sorted(KDTree(goals / [aside, aside, below]).query_pairs(1.0)):
+            return f"the goals of agents {first} and {second} in episode {episode} are too close for their wakes"
+    return ""
 
 
 def _widest(task: Task, guides: Guides, layout: int, tube: float) -> np.ndarray:
