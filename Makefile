@@ -160,6 +160,9 @@ lidar: install
 crazyflie: install
 	$(if $(FLIGHTS),$(BIN)/safeswarm fit "$(FLIGHTS)" --out results/crazyflie)
 	$(BIN)/python -m safeswarm.benchmark.studies.crazyflie examples/window.yaml $(if $(CASES),$(CASES)/stack.yaml)
+	out=$$(mktemp -d) && trap 'rm -r "$$out"' EXIT && \
+	$(RUN) controller=bas_guard env=file env.path=examples/window.yaml env.name=window episodes=1 out="$$out/runs" && \
+	$(BIN)/safeswarm export "$$out/runs" --out "$$out/lab" && cp "$$out/lab/export.png" results/crazyflie/
 
 stress: install
 	$(BIN)/python -m safeswarm.benchmark.studies.stress

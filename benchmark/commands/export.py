@@ -107,10 +107,10 @@ def _write(out: Path, files: dict[str, bytes]) -> None:
 
 
 def _summary(found: Export, scene: Scene) -> list[str]:
-    curves, (pieces, _, drones, _) = found.curves, found.curves.coefficients.shape
+    curves, pieces = found.curves, len(found.curves.coefficients)
     height = f", at a height of {curves.coefficients[0, 0, 0, 2]:g} m" * (scene.model.dim == 2)
     lines = [
-        f"  {drones} drones fly {pieces} pieces in {curves.duration:.1f} s{height}, slowed {found.slowing:.2f} times",
+        f"  each curve has {pieces} pieces and takes {curves.duration:.1f} s{height}, slowed {found.slowing:.2f} times",
         f"  at most {curves.peak(1):.2f} m/s and {curves.peak(2):.2f} m/s²",
         f"  at most {found.departure:.2f} m from where they were in the episode",
         "  least clearance of the curves: {:.3f} m, for {}".format(*found.clearance),

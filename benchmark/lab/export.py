@@ -50,21 +50,18 @@ def export(scene: Scene, paths: Paths, height: float) -> Export:
     if (furthest := abs(paths.position).max()) > _FURTHEST:
         raise RefusalError(f"a drone is {furthest:.6g} m from the origin, too far for the firmware's float32")
     curves = first = shape(paths, room, 1.0)
-    problem = "the curves stay too fast for the vehicle"
     for _ in range(_TRIES):
+        clearance, problem = _checked(curves, room, paths, slowing), "the curves are too fast for the vehicle"
         if (factor := _too_fast(curves, scene, plant)) <= 1:
-            clearance = _checked(curves, room, paths, slowing)
             flown = rehearse(lifted := curves.at_height(height), plant)
-            times, bodies = TICK * np.arange(len(flown)), room.without_wakes()
-            gap, where = bodies.closest(flown[..., :dim], times)
+            gap, where = room.without_wakes().closest(flown[..., :dim], TICK * np.arange(len(flown)))
             if gap > min(_SPARE, clearance[0] / 2):
-                departure = np.linalg.norm(lifted(times)[..., :dim] - paths.at(times / slowing), axis=2)
-                legs = (_blocked_below(room, curves(np.array([end]))[0], end) for end in (0.0, curves.duration))
-                within = float(departure[times <= curves.duration].max())
-                return Export(lifted, room, slowing, within, clearance, flown, (gap, where), *legs)
-            factor, problem = _SLOWER, f"flown on crazyflie_measured, there are {gap:.3f} m between {where}"
-            problem += _slowed(slowing)
-        slowing *= 1.001 * factor
+                legs = (_blocked_below(room, curves, time) for time in (0.0, curves.duration))
+                return Export(
+                    lifted, room, slowing, _departure(curves, paths, slowing), clearance, flown, (gap, where), *legs
+                )
+            factor, problem = _SLOWER, f"flown on crazyflie_measured, the curves leave {gap:.3f} m between {where}"
+        problem, slowing = problem + _slowed(slowing), 1.001 * factor * slowing
         curves = shape(paths, room, slowing) if room.has_movers else first.slowed(slowing)
     raise RefusalError(problem)
 
@@ -108,15 +105,20 @@ def _checked(curves: Curves, room: Room, paths: Paths, slowing: float) -> tuple[
 
 
 def _slowed(slowing: float) -> str:
-    return f" of a flight that is slowed {slowing:.2f} times" * (slowing > 1.005)
+    return f" in a flight that is slowed {slowing:.2f} times" * (slowing > 1.005)
 
 
-def _blocked_below(room: Room, places: np.ndarray, time: float) -> str:
-    """What is in the way between the floor and drones at places [N, D], with the obstacles of that time; or ""."""
-    if places.shape[1] == 2:
+def _departure(curves: Curves, paths: Paths, slowing: float) -> float:
+    times = curves.times(TICK)
+    return float(np.linalg.norm(curves(times) - paths.at(times / slowing), axis=2).max())
+
+
+def _blocked_below(room: Room, curves: Curves, time: float) -> str:
+    """What is in the way between the floor and the drones, as all stands at that time; or ""."""
+    points = curves(np.full(200, time))
+    if points.shape[2] == 2:
         return ""
-    points = np.repeat(places[None], 200, 0)
-    points[..., 2] = np.linspace(room.floor + room.radius, places[:, 2], len(points))
+    points[..., 2] = np.linspace(room.floor + room.radius, points[0, :, 2], len(points))
     unbounded = room._replace(bounds=np.full_like(room.bounds, np.inf) * [[-1], [1]])
     gap, where = unbounded.closest(points, np.full(len(points), time))
     return f"{where.rpartition(' at ')[0]} would meet" if gap < 0 else ""

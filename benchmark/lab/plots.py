@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -48,7 +49,7 @@ def draw_export(export: Export, paths: Paths, title: str) -> bytes:
     times = TICK * np.arange(len(export.rehearsal))
     curves, velocity = (export.curves(times.clip(max=export.curves.duration), n) for n in (0, 1))
     center, half, moving, radius = geometry.split(export.room.obstacles)
-    looks = {
+    looks: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
         "the episode": (paths.position, {"linewidth": 0.7, "linestyle": ":"}),
         "the curves": (curves[..., :dim], {"linewidth": 2.5, "alpha": 0.35}),
         "flown on crazyflie_measured": (export.rehearsal[..., :dim], {"linewidth": 0.7}),

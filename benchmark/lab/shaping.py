@@ -21,7 +21,7 @@ _SHORTEST = 0.4  # s, of a piece
 _MARGIN, _SETTING_OUT = 0.06, 1.5  # m; and the seconds over which it grows from 0, as a start cannot be moved
 _WEIGHTS = (10.0, 100.0, 2000.0)  # in turn: a soft push finds the side to pass on, and a hard one keeps to it
 _PARKED = 0.3  # the weight of a drone's path once it has arrived, so that it is the one to make way
-_INSIDE = 0.7  # the share of its goal's radius within which a curve should end
+_INSIDE, _HOMING = 0.7, 0.05  # the share of its goal's radius within which a curve should end; and s, see `_astray`
 _TRAVEL, _SAMPLES = 0.04, (12, 200)  # m from one sample to the next, and the fewest and most in a piece
 _ROUNDS, _ENOUGH = 30, 2e-3  # of each search; and the share of the cost that one must gain
 
@@ -108,8 +108,8 @@ class _Problem:
         return short.clip(min=0), _slopes(points, gaps.sample, gaps.drone, slope) + theirs
 
     def _astray(self, points: np.ndarray) -> tuple[np.ndarray, sparse.csr_matrix]:
-        """The ends that are too far from their goals. Each counts as much as a second of samples."""
-        toward, scale = self._paths.goal - points[-1], self._times[1] ** -0.5
+        """The ends that are too far from their goals. Each counts as much as `_HOMING` seconds of samples."""
+        toward, scale = self._paths.goal - points[-1], math.sqrt(_HOMING / self._times[1])
         distance = np.linalg.norm(toward, axis=1)
         drones = np.flatnonzero((short := distance - _INSIDE * self._paths.goal_radius) > 0)
         slope = toward[drones] / distance[drones, None]

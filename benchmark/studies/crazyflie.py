@@ -53,7 +53,7 @@ def lab_scene(rng: np.random.Generator) -> dict[str, Any]:
     """A scenario file's content: 2 to 16 drones in a room of 4 to 8 m, with pillars, balls and perhaps a door."""
     dim, speed = int(rng.choice([2, 3])), float(rng.choice([0.5, 1.0, 2.0]))
     size = np.append(rng.uniform(4, 8, 2), 2.5)[:dim].round(2)
-    obstacles = [
+    obstacles: list[dict[str, Any]] = [
         {"center": [*rng.uniform(0, size[:2]), 1.25][:dim], "size": [*rng.uniform(0.2, 0.6, 2), 2.5][:dim]}
         if rng.random() < 0.5
         else {"center": rng.uniform(0, size), "radius": rng.uniform(0.15, 0.4)}
