@@ -26,7 +26,7 @@ _BENCH = """keys:
 
 example: safeswarm bench mine.py +filter=guard suite=hard out=runs/mine"""
 _STRESS = """keys:
-  budget=400        episodes of the search; shrinking takes more
+  budget=300        episodes of the search; shrinking takes more
   env=NAME          search around this scene, in place of all of `wide`; an env.KEY=VALUE is not varied
   seed=0            another gives other scenes
   out=runs/stress   gets failures/*.yaml and index.html

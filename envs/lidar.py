@@ -205,9 +205,10 @@ def _meet_obstacles(
         if nearest >= fan.range:
             continue
         size = radius + math.hypot(math.hypot(half[0], half[1]), half[2] if fan.dim == 3 else 0.0)
-        spread = math.asin(size / math.sqrt(dot(offset, offset))) if dot(offset, offset) > size * size else math.pi
+        away = math.sqrt(dot(offset, offset))
+        spread = math.asin(size / away) if away > size else math.pi
         toward = turned(minus((0.0, 0.0, 0.0), offset, 1.0), cos, -sin)
-        within = math.sqrt(dot(offset, offset)) * math.cos(min(spread + 1e-6, math.pi)) - 1e-9
+        within = away * math.cos(min(spread + 1e-6, math.pi)) - 1e-9
         for k in rays_toward(fan, toward, spread):
             if dot(point(fan.directions, k, 3), toward) >= within and readings[k] > nearest:
                 ray = turned(point(fan.directions, k, 3), cos, sin)

@@ -67,6 +67,9 @@ class Task:
         self.flies_model = type(first.plant) is ModelPlant
         #: The lag, gain and wake that the plant states, or None.
         self.response = first.plant.stated_response(first.model)
+        self._stated_wake = self.response.wake if self.response and self.model.dim == 3 else (0.0, 0.0)
+        #: m, if the model stands for that plant's lead: how far the vehicle may be from it, and may sink further
+        self._slack = self._sag = 0.0
         #: m, the room beyond the body that a filter in front of this controller insists on
         self.tube = 0.0
         self._lead = 0.0  # m by which the middle of that tube is ahead of a unicycle
@@ -126,8 +129,7 @@ class Task:
     @property
     def _wake(self) -> tuple[float, float]:
         """m, the horizontal and the vertical radius of an ellipsoid round the body and its stated wake; or 0 and 0."""
-        aside, below = self.response.wake if self.response and self.model.dim == 3 else (0.0, 0.0)
-        radius = float(self.model.radius)
+        (aside, below), radius = self._stated_wake, float(self.model.radius)
         return (max(aside, radius), max(below, radius)) if max(aside, below) > radius else (0.0, 0.0)
 
     @property

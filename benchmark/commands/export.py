@@ -82,8 +82,9 @@ def _require_success(row: pd.Series, more: str) -> None:
 
 def _hint(rows: pd.DataFrame, row: pd.Series) -> str:
     """On an episode of the same cell that would do."""
-    cell = rows[rows["success"] & (rows["job"] == row["job"])]
-    return f"; --seed {row['seed']} --episode {cell['episode'].iloc[0]} succeeded" if len(cell) else ""
+    labels = ["env_label", "controller_label"]
+    cell = rows[rows["success"] & (rows[labels] == row[labels]).all(axis=1)]
+    return f"; --seed {cell['seed'].iloc[0]} --episode {cell['episode'].iloc[0]} succeeded" if len(cell) else ""
 
 
 def _height(scene: Scene, args: argparse.Namespace) -> float:
@@ -118,6 +119,8 @@ def _summary(found: Export, scene: Scene) -> list[str]:
     ]
     if found.room.has_movers:
         lines.append("  note: the moving obstacles must set out with the curves, at the scene's own speed")
+    if found.no_take_off:
+        lines.append("  note: set the drones' initial_position in crazyflies.yaml to where they can take off")
     for leg, why in (("take off", found.no_take_off), ("land", found.no_landing)):
-        lines += [f"  note: fly.py leaves it to you to {leg}, as {why} on the straight way"] * bool(why)
+        lines += [f"  note: fly.py leaves it to you to {leg}, as {why}"] * bool(why)
     return lines

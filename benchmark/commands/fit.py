@@ -36,8 +36,14 @@ def main(argv: list[str]) -> int:
     write_atomically(out / "fit.png", draw_fit(trials))
     print("RMS error of the change in velocity over 0.5 s, in m/s. `fitted` is fitted without that row's flight:\n")
     print(errors.assign(flight=errors["flight"].map(printable)).to_string(index=False))
-    if not any(0 < log.throttle < 1 for log in logs):
-        print("\nThe logs hold no usable motor commands, so `thrust` is the default.")
+    if not any(log.throttle for log in logs):
+        print("note: the logs hold no motor commands, so `thrust` is the default")
+    for log in (log for log in logs if not log.has_yaw):
+        print(
+            printable(
+                f"note: {log.name} has no column `yaw`, so its drone is taken to face +x; if not, the fit is wrong"
+            )
+        )
     keys = " ".join(f"env.plant.{key}={value}" for key, value in numbers.items())
     print(f"\nFitted to all:\n  env.plant=crazyflie_measured {keys}\nWrote {out}: plant.yaml, errors.csv, fit.png")
     return 0

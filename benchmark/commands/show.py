@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from ...core.checked import check
 from ...envs import InputError, Scene, geometry
 from ...envs.families.wide import Wide
+from ...envs.plants import ModelPlant
 from .. import arguments
 from ..config import Composer, quote
 from ..job import Natural
@@ -84,6 +85,8 @@ def _summary(scene: Scene) -> list[str]:
         "task": f"within {scene.goal_radius:g} m of the goal in {scene.exit_time:g} s, in steps of {scene.dt:g} s",
         "units": f"length {units.length:.3g} m, speed {units.speed:.3g} m/s, time {units.time:.3g} s",
     }
+    if type(scene.plant) is not ModelPlant:
+        rows["plant"] = repr(scene.plant)
     if scene.wind or scene.observation_noise:
         rows["disturbed"] = f"wind {_short(scene.wind or 0)} m/s, observation noise {scene.observation_noise:g} m"
     if scene.gust.speed:

@@ -16,7 +16,16 @@ _TYPE = {
     "big_quad": False,
     "battery": {"voltage_warning": 3.8, "voltage_critical": 3.7},
 }
-_FIRMWARE = {"commander": {"enHighLevel": 1}, "stabilizer": {"estimator": 2, "controller": 2}}  # Kalman and Mellinger
+_ALL = {
+    "firmware_logging": {"enabled": True, "default_topics": {"pose": {"frequency": 10}, "status": {"frequency": 1}}},
+    "firmware_params": {
+        "commander": {"enHighLevel": 1},
+        "stabilizer": {"estimator": 2, "controller": 2},  # Kalman and Mellinger
+        "locSrv": {"extPosStdDev": 0.001},
+    },
+    "reference_frame": "world",
+    "broadcasts": {"num_repeats": 15, "delay_between_repeats_ms": 1},
+}
 
 
 def files(export: Export) -> dict[str, str]:
@@ -25,7 +34,7 @@ def files(export: Export) -> dict[str, str]:
     tables = {f"traj{i}.csv": _table(export.curves, i) for i in range(drones)}
     script = Template(Path(__file__).with_name("fly.py.in").read_text(encoding="utf-8"))
     legs = {"no_take_off": repr(export.no_take_off), "no_landing": repr(export.no_landing)}
-    fly = script.substitute(legs, drones=drones, floor=export.room.floor)
+    fly = script.substitute(legs, drones=drones)
     return tables | {"crazyflies.yaml": _robots(export), "fly.py": fly}
 
 
@@ -44,11 +53,11 @@ def _robots(export: Export) -> str:
         robots[f"cf{i + 1}"] = {
             "enabled": True,
             "uri": f"radio://{radio}/{(80 + 10 * radio) % 126}/2M/E7E7E7E7{i + 1:02X}",
-            "initial_position": [x, y, export.room.floor],
+            "initial_position": [x, y, 0.0],
             "type": "cf21",
         }
-    everyone = {"firmware_logging": {"enabled": False}, "firmware_params": _FIRMWARE, "reference_frame": "world"}
-    everyone["broadcasts"] = {"num_repeats": 15, "delay_between_repeats_ms": 1}
-    content = {"fileversion": 3, "robots": robots, "robot_types": {"cf21": _TYPE}, "all": everyone}
+    content = {"fileversion": 3, "robots": robots, "robot_types": {"cf21": _TYPE}, "all": _ALL}
     advice = "# Set each uri to your drone's, and the markers to your lab's. A drone stands below its start.\n"
+    if export.no_take_off:
+        advice += f"# Move those that cannot take off from there, as {export.no_take_off}.\n"
     return advice + yaml.safe_dump(content, sort_keys=False, default_flow_style=None)

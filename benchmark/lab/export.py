@@ -49,6 +49,9 @@ def export(scene: Scene, paths: Paths, height: float) -> Export:
     plant = scene.plant if isinstance(scene.plant, MeasuredCrazyflie) else MeasuredCrazyflie()
     if (furthest := abs(paths.position).max()) > _FURTHEST:
         raise RefusalError(f"a drone is {furthest:.6g} m from the origin, too far for the firmware's float32")
+    gap, where = room.closest(paths.position[:1], np.zeros(1))
+    if gap <= _RESOLUTION:
+        raise RefusalError(f"the starts leave {gap:.3f} m between {where}")
     curves = first = shape(paths, room, 1.0)
     for _ in range(_TRIES):
         clearance, problem = _checked(curves, room, paths, slowing), "the curves are too fast for the vehicle"
@@ -82,7 +85,8 @@ def rehearse(curves: Curves, plant: MeasuredCrazyflie) -> np.ndarray:
 def _too_fast(curves: Curves, scene: Scene, plant: MeasuredCrazyflie) -> float:
     """The factor by which they must be slowed, for the scene's limits and the Crazyflie's speed and thrust."""
     acceleration = min(scene.model._acceleration, (1 - _RESERVE) * on_all_axes(plant.thrust, 3))
-    return max(curves.peak(1) / min(scene.model.top_speed, _FASTEST), math.sqrt(curves.peak(2) / acceleration))
+    speed = min(scene.model.top_speed, getattr(scene.model, "axis_limit", math.inf), _FASTEST)
+    return max(curves.peak(1) / speed, math.sqrt(curves.peak(2) / acceleration))
 
 
 def _checked(curves: Curves, room: Room, paths: Paths, slowing: float) -> tuple[float, str]:
@@ -115,10 +119,12 @@ def _departure(curves: Curves, paths: Paths, slowing: float) -> float:
 
 def _blocked_below(room: Room, curves: Curves, time: float) -> str:
     """What is in the way between the floor and the drones, as all stands at that time; or ""."""
+    if time and room.has_movers:
+        return "the moving obstacles are not checked beyond the curves' end"
     points = curves(np.full(200, time))
     if points.shape[2] == 2:
         return ""
-    points[..., 2] = np.linspace(room.floor + room.radius, points[0, :, 2], len(points))
+    points[..., 2] = np.linspace(room.radius, points[0, :, 2], len(points))
     unbounded = room._replace(bounds=np.full_like(room.bounds, np.inf) * [[-1], [1]])
     gap, where = unbounded.closest(points, np.full(len(points), time))
-    return f"{where.rpartition(' at ')[0]} would meet" if gap < 0 else ""
+    return f"{where.rpartition(' at ')[0]} would meet on the straight way" if gap < 0 else ""

@@ -20,6 +20,7 @@ _RUN_IN = 50  # ticks before, in which the plant's thrust catches up with the co
 _STRIDE = 5  # ticks from one window to the next
 _FEWEST = 40  # windows of a flight
 _LIVELY = 0.1  # m/s, the least RMS change in velocity from which anything can be learnt
+_UNEXPLAINED = 0.5  # the share of that change which a fit may miss; in real flights it is about a sixth
 _FIRST_GUESS = {"lag": 0.1, "gain": 1.0, "drag": 0.1}
 _BOUNDS = np.array([[1e-3, 0.2, 0.0], [1.0, 5.0, 5.0]])  # of a vehicle that can fly
 
@@ -27,6 +28,7 @@ _BOUNDS = np.array([[1e-3, 0.2, 0.0], [1.0, 5.0, 5.0]])  # of a vehicle that can
 class Windows(NamedTuple):
     """W stretches of flight, each with its run-in."""
 
+    name: str
     time: np.ndarray  # [W], s, at which each prediction begins
     velocity: np.ndarray  # [run-in + horizon + 1, W, 2], m/s
     command: np.ndarray  # the same shape, m/s²
@@ -39,7 +41,7 @@ class Windows(NamedTuple):
         if len(first := np.flatnonzero(whole)[::_STRIDE]) < _FEWEST:
             raise InputError(f"{log.name}: holds under {(_FEWEST * _STRIDE + length) * TICK:.0f} s of unbroken flight")
         ticks = first + np.arange(length)[:, None]
-        return cls(log.time[first + _RUN_IN], log.velocity[ticks], log.command[ticks])
+        return cls(log.name, log.time[first + _RUN_IN], log.velocity[ticks], log.command[ticks])
 
     @property
     def measured(self) -> np.ndarray:
@@ -60,14 +62,13 @@ class Windows(NamedTuple):
 class Trial(NamedTuple):
     """A flight, and a plant that was fitted without it."""
 
-    name: str
     windows: Windows
     plant: MeasuredCrazyflie
 
 
 def fit(logs: Sequence[Log]) -> MeasuredCrazyflie:
     """The plant with the least squared error in all windows. Its thrust is fitted if the motors are logged."""
-    windows, throttles = list(map(Windows.of, logs)), [log.throttle for log in logs if 0 < log.throttle < 1]
+    windows, throttles = list(map(Windows.of, logs)), [log.throttle for log in logs if log.throttle]
     numbers = _least_error(windows)
     if throttles:  # thrust is taken to grow as the square of the command
         numbers["thrust"] = GRAVITY / float(np.mean(throttles)) ** 2
@@ -83,40 +84,42 @@ def trials(logs: Sequence[Log]) -> list[Trial]:
         logs = [log._replace(name=f"{log.name}, {name}", flying=log.flying & half) for name, half in halves.items()]
     windows = list(map(Windows.of, logs))
     return [
-        Trial(log.name, windows[k], MeasuredCrazyflie(**_least_error(windows[:k] + windows[k + 1 :])))
-        for k, log in enumerate(logs)
+        Trial(left_out, MeasuredCrazyflie(**_least_error(windows[:k] + windows[k + 1 :])))
+        for k, left_out in enumerate(windows)
     ]
 
 
 def errors(found: Sequence[Trial]) -> pd.DataFrame:
     """For each trial: the RMS length of each plant's error in m/s, and the numbers that were fitted without it."""
     rows = []
-    for name, windows, fitted in found:
+    for windows, fitted in found:
         plants = {"fitted": fitted, "crazyflie_measured": MeasuredCrazyflie()}
         others: dict[str, Plant] = {"crazyflie": Crazyflie(), "model": ModelPlant()}
         row = {key: _rms(windows.predicted(plant) - windows.measured) for key, plant in (plants | others).items()}
-        rows.append({"flight": name, **row, **{key: getattr(fitted, key) for key in _FIRST_GUESS}})
+        rows.append({"flight": windows.name, **row, **{key: getattr(fitted, key) for key in _FIRST_GUESS}})
     return pd.DataFrame(rows).round(3)
 
 
 def _least_error(flights: Sequence[Windows]) -> dict[str, float]:
-    time, *rest = zip(*flights, strict=True)
-    windows = Windows(np.concatenate(time), *(np.concatenate(part, 1) for part in rest))
-    if (change := _rms(windows.measured)) < _LIVELY:
-        raise InputError(f"the logs' velocity changes by only {change:.2g} m/s RMS in half a second; fly more briskly")
+    """The numbers that explain these flights best, if they explain each of them."""
+    names = ", ".join(flight.name for flight in flights)
+    if (change := max(_rms(flight.measured) for flight in flights)) < _LIVELY:
+        raise InputError(f"{names}: the velocity changes by only {change:.2g} m/s RMS in 0.5 s; fly more briskly")
 
-    def residuals(values: np.ndarray) -> np.ndarray:
+    def misses(values: np.ndarray) -> list[np.ndarray]:
         plant = MeasuredCrazyflie(**dict(zip(_FIRST_GUESS, values, strict=True)))
-        return (windows.predicted(plant) - windows.measured).ravel()
+        return [flight.predicted(plant) - flight.measured for flight in flights]
 
-    found = least_squares(residuals, list(_FIRST_GUESS.values()), bounds=_BOUNDS, xtol=1e-5, ftol=1e-6)
-    numbers, error = dict(zip(_FIRST_GUESS, found.x.tolist(), strict=True)), _rms(found.fun.reshape(-1, 2))
-    if error > 0.7 * change or (found.x > 0.99 * _BOUNDS[1]).any() or numbers["gain"] < 1.01 * _BOUNDS[0, 1]:
-        best = ", ".join(f"{name} {value:.2g}" for name, value in numbers.items())
+    guess = list(_FIRST_GUESS.values())
+    best = least_squares(lambda x: np.concatenate(misses(x), None), guess, bounds=_BOUNDS, xtol=1e-5, ftol=1e-6).x
+    numbers = dict(zip(_FIRST_GUESS, best.tolist(), strict=True))
+    shares = [_rms(miss) / max(_rms(f.measured), 2 * _LIVELY) for miss, f in zip(misses(best), flights, strict=True)]
+    if max(shares) > _UNEXPLAINED or (best > 0.99 * _BOUNDS[1]).any() or numbers["gain"] < 1.01 * _BOUNDS[0, 1]:
+        fitted = ", ".join(f"{name} {value:.2g}" for name, value in numbers.items())
         raise InputError(
-            f"the logs' commands do not explain their motion: the best fit ({best}) misses by {error:.2g} of "
-            f"{change:.2g} m/s. Commands must be in degrees with pitch positive nose up, yaw in radians, and vx and vy "
-            "in m/s in the room's frame"
+            f"{flights[shares.index(max(shares))].name}: its commands do not explain its motion, of which the best fit "
+            f"({fitted}) misses {max(shares):.0%}. They must be in degrees with pitch positive nose up, yaw in "
+            "radians, and vx and vy in m/s in the room's frame"
         )
     return numbers
 

@@ -16,7 +16,7 @@ from .rig import TICK
 _NEEDED = ("t", "pz", "vx", "vy", "pid_controller_roll", "pid_controller_pitch")
 _MOTORS = tuple(f"motor_motor_m{k}" for k in range(1, 5))
 _FULL = 65535  # a motor's greatest command
-_AIRBORNE = 0.3  # m, above the floor's effect
+_AIRBORNE, _HIGHEST = 0.3, 30.0  # m: above the floor's effect, and above any lab
 _GAP = 0.055  # s between two rows, beyond which nothing is known
 _LONGEST = 3600.0  # s
 _STEEPEST = 80.0  # degrees
@@ -30,29 +30,42 @@ class Log(NamedTuple):
     velocity: np.ndarray  # [T, 2], m/s
     command: np.ndarray  # [T, 2], m/s², less the trim: its mean in flight
     flying: np.ndarray  # bool [T]: airborne, and with rows close by
-    throttle: float  # the motors' mean share of their greatest command in flight; NaN if they are not logged
+    throttle: float | None  # the motors' mean share of their greatest command in flight, if they are logged
+    has_yaw: bool
 
 
 def read_log(path: Path) -> Log:
-    """A row with an empty cell counts as a gap."""
-    columns = _columns(path)
-    logged = columns.pop("t")
-    _check_times(path, logged)
-    logged -= logged[0]
-    time = np.arange(0, logged[-1], TICK)
-    columns["yaw"] = np.unwrap(columns.get("yaw", 0 * logged))
-    at = {name: np.interp(time, logged, values) for name, values in columns.items()}
-    flying = (at["pz"] > _AIRBORNE) & (np.diff(logged)[logged.searchsorted(time, "right") - 1] < _GAP)
-    if not flying.any():
-        raise InputError(f"{path}: pz is never above {_AIRBORNE} m, so it holds no flight")
+    """A row that lacks a needed cell counts as a gap."""
+    time, at, logged = _resampled(path, _columns(path))
+    flying = logged & (at["pz"] > _AIRBORNE)
+    if not flying.any() or at["pz"].max() > _HIGHEST:
+        raise InputError(
+            f"{path}: pz must be in metres, and above {_AIRBORNE} in flight; it reaches {at['pz'].max():g}"
+        )
     tilt = np.stack([at["pid_controller_roll"], at["pid_controller_pitch"]])
     if (steepest := abs(tilt[:, flying]).max()) > _STEEPEST:
         raise InputError(f"{path}: a roll or pitch of {steepest:g} is commanded in flight; they must be in degrees")
     command = _acceleration(*np.radians(tilt * flying))
-    command = (command - command[flying].mean()) * np.exp(1j * at["yaw"])
-    throttle = np.mean([at[name][flying] for name in _MOTORS]) / _FULL if at.keys() >= set(_MOTORS) else math.nan
+    command = (command - command[flying].mean()) * np.exp(1j * at.get("yaw", 0.0))
+    throttle = float(np.mean([at[name][flying] for name in _MOTORS])) / _FULL if at.keys() >= set(_MOTORS) else None
+    if throttle is not None and not 0.1 < throttle < 1:
+        raise InputError(f"{path}: {_MOTORS[0]} to _m4 must be from 0 to {_FULL}; they average {throttle * _FULL:.4g}")
     velocity, name = np.column_stack([at["vx"], at["vy"]]), path.name.removesuffix(".gz").removesuffix(".csv")
-    return Log(name, time, velocity, np.column_stack([command.real, command.imag]), flying, float(throttle))
+    return Log(name, time, velocity, np.column_stack([command.real, command.imag]), flying, throttle, "yaw" in at)
+
+
+def _resampled(path: Path, columns: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+    """The times [T] of the ticks, the columns [T] at those, and bool [T]: which have complete rows close by."""
+    stamps = columns.pop("t")
+    complete = stamps[~np.isnan([stamps, *(columns[name] for name in _NEEDED[1:])]).any(0)]
+    _check_times(path, complete)
+    time, found = np.arange(0, complete[-1] - complete[0], TICK), {}
+    for name, values in columns.items():
+        if (known := ~np.isnan(stamps + values)).any():
+            values = np.unwrap(values[known]) if name == "yaw" else values[known]
+            found[name] = np.interp(time, stamps[known] - complete[0], values)
+    before = (complete - complete[0]).searchsorted(time, "right").clip(max=len(complete) - 1) - 1
+    return time, found, np.diff(complete)[before] < _GAP
 
 
 def _acceleration(roll: np.ndarray, pitch: np.ndarray) -> np.ndarray:
@@ -73,7 +86,7 @@ def _check_times(path: Path, time: np.ndarray) -> None:
 
 
 def _columns(path: Path) -> dict[str, np.ndarray]:
-    """The columns that are read, without the rows in which any of them is empty."""
+    """The columns that are read, with NaN for an empty cell."""
     lines = read_text(path, gzipped=True).split("\n")
     first, separator, header = _header(path, lines)
     wanted = {name: header.index(name) for name in (*_NEEDED, "yaw", *_MOTORS) if name in header}
@@ -88,8 +101,7 @@ def _columns(path: Path) -> dict[str, np.ndarray]:
             raise InputError(f"{path}, line {number}: has {len(cells)} cells, and the header has {len(header)}")
         cells += [""] * (len(header) - len(cells))
         rows.append([_number(cells[k], separator, f"{path}, line {number}, {name}") for name, k in wanted.items()])
-    table = np.reshape(rows, (-1, len(wanted)))
-    return dict(zip(wanted, table[~np.isnan(table).any(1)].T.copy(), strict=True))
+    return dict(zip(wanted, np.reshape(rows, (-1, len(wanted))).T, strict=True))
 
 
 def _header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:

@@ -25,7 +25,7 @@ def draw_fit(trials: Sequence[Trial]) -> bytes:
     with style.styled():
         grid = style.Grid(2 * len(trials := trials[:_SHOWN]), 2, (4.2, 1.3), gap=(0.5, 0.5), top=1.0)
         figure, axes = grid.figure("The change in velocity over the next 0.5 s, in flights left out of the fit")
-        for (name, windows, plant), pair in zip(trials, zip(axes[::2], axes[1::2], strict=True), strict=True):
+        for (windows, plant), pair in zip(trials, zip(axes[::2], axes[1::2], strict=True), strict=True):
             shown = windows.time < windows.time[0] + _SECONDS
             for changes, look in (
                 (windows.measured, {"color": "black", "linewidth": 1.6}),
@@ -34,7 +34,7 @@ def draw_fit(trials: Sequence[Trial]) -> bytes:
             ):
                 for ax, axis, values in zip(pair, "xy", changes.T, strict=True):
                     ax.plot(windows.time[shown], values[shown], **look)
-                    ax.set_title(f"{style.wrap(name, 50)}: along {axis}")
+                    ax.set_title(f"{style.wrap(windows.name, 50)}: along {axis}")
             pair[0].set_ylabel("m/s")
         for ax in axes[-2:]:
             ax.set_xlabel("time (s)")
@@ -55,22 +55,26 @@ def draw_export(export: Export, paths: Paths, title: str) -> bytes:
         "flown on crazyflie_measured": (export.rehearsal[..., :dim], {"linewidth": 0.7}),
     }
     with style.styled():
-        figure = Figure(figsize=(11, 5.5))
+        figure = Figure(figsize=(12, 6.5))
         figure.suptitle(style.wrap(title, 120))
-        room = figure.add_axes((0.06, 0.16, 0.52, 0.74), projection="3d" if dim == 3 else None)
+        room: Any = figure.add_axes(
+            (0.0, 0.05, 0.64, 0.92) if dim == 3 else (0.06, 0.14, 0.54, 0.78), projection="3d" if dim == 3 else None
+        )
         obstacles = {"center": center, "half": half, "velocity": moving, "radius": radius}
         ends = {"start": paths.position[0], "goal": paths.goal, "bounds": export.room.bounds}
         draw_scene(room, **ends, goal_radius=paths.goal_radius, **{f"obstacle_{k}": v for k, v in obstacles.items()})
         for lines, look in looks.values():
             draw_lines(room, list(lines.swapaxes(0, 1)), colors, **look)
+        for drone, start in enumerate(paths.position[0]):
+            room.text(*start, f"  {drone}", color=colors[drone], zorder=4)
         handles = [Line2D([], [], color="black", **look) for _, look in looks.values()]
         handles += [Line2D([], [], color="black", linestyle="", marker=mark, fillstyle="none") for mark in "ox"]
-        style.legend(figure, handles, [*looks, "start", "goal"], ncols=5, loc="lower center")
+        style.legend(figure, handles, [*looks, "start, and the drone's number", "goal"], ncols=5, loc="lower center")
         for bottom, label, vectors in (
             (0.57, "speed of the curves (m/s)", velocity),
             (0.16, "flown, from the curves (m)", export.rehearsal - curves),
         ):
-            ax = figure.add_axes((0.68, bottom, 0.29, 0.31), xlabel="time (s)", ylabel=label)
+            ax = figure.add_axes((0.7, bottom, 0.27, 0.31), xlabel="time (s)", ylabel=label)
             lengths = np.linalg.norm(vectors, axis=2).T
             draw_lines(ax, [np.column_stack([times, values]) for values in lengths], colors, linewidth=0.8)
         return _png(figure)

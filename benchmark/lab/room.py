@@ -35,16 +35,10 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, scene: Scene) -> "Room":
-        """A body is no smaller than a Crazyflie's, and a scene in space without walls has a floor at z = 0."""
+        """A body is no smaller than a Crazyflie's, and the floor is at z = 0, whatever the scene's bounds."""
         radius, bounds = max(float(scene.model.radius), _HALF_SPAN), scene.walls
-        if scene.bounds is None:
-            bounds[0, 2:] = 0.0
+        bounds[0, 2:] = bounds[0, 2:].clip(min=0)
         return cls(scene.rows, bounds, radius, (max(WAKE[0], radius), max(WAKE[1], radius)))
-
-    @property
-    def floor(self) -> float:
-        """Its height."""
-        return float(self.bounds[0, 2]) if self.bounds.shape[1] == 3 else 0.0
 
     @property
     def has_movers(self) -> bool:
@@ -67,7 +61,8 @@ class Room(NamedTuple):
             if len((gaps := self.gaps(points, times, within)).size):
                 q = gaps.size.argmin()
                 drone, other = gaps.drone[q], gaps.other[q]
-                what = "a wall" if other == _WALL else f"obstacle {_WALL - 1 - other}"
+                wall = f"the floor (z = {self.bounds[0, 2]:g})" if gaps.slope[q, 2:].sum() > 0 else "a wall"
+                what = wall if other == _WALL else f"obstacle {_WALL - 1 - other}"
                 pair = f"drones {drone} and {other}" if other >= 0 else f"drone {drone} and {what}"
                 if other >= 0 and self.wake != self.without_wakes().wake:
                     pair = f"the wakes of {pair}"

@@ -6,6 +6,7 @@ mean of that. So whoever steers the lead as the model steers the vehicle, a `lag
 
 import dataclasses
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,58 +15,80 @@ from ...envs.conditions import Gust
 from ...envs.models.dynamics import dynamics_of
 from ...envs.plants import Response
 
-_AVERAGE = 0.3  # s, and a lag more, over which a push is averaged
+_AVERAGE = 0.3  # s over which a push is averaged, beyond the time that the thrust takes to answer
 
 
 class Lead:
-    """That of each agent of a task with a `response`.
+    """That of each agent of a task with a `response`. Arrays have the same leading axes throughout.
 
-    Its control is an acceleration: gain times the command, plus the push of downwash, drag and wind, as estimated.
+    Its control is an acceleration: gain times the command, less the drag, plus the push of downwash and wind, which it
+    estimates.
     """
 
     def __init__(self, task: Task) -> None:
         assert task.response
-        model, self._lag, self._gain, self._dt = task.model, task.response.lag, task.response.gain, task.dt
-        limits = tuple(min(self._gain * limit, task.response.acceleration or math.inf) for limit in model.limits)
-        noise = tuple(self._gain * sigma for sigma in model.sigma)
-        lead = dataclasses.replace(model, control_limit=limits if max(limits) < math.inf else None, noise=noise)
-        calm = {} if task.response.drag is None else {"wind_bound": 0.0, "gust": Gust()}
-        #: The task as it is for the lead, whose response is ideal. A wind that acts through drag is only a push there.
-        self.task = task.replace(model=lead, response=Response(wake=task.response.wake), **calm)
-        reaction = task.dt + task.delay + self._lag  # s until its thrust answers a push
-        #: m: how far the vehicle may be from where its lead has been, between steps too, and be blown off that
-        self.slack = math.hypot(*self.task.control_scale) * (self._lag**2 / 2 + self._dt**2 / 8)
-        self.slack += (task.response.drag or 0.0) * task.wind_bound * reaction**2
-        #: m by which downwash may press it down: twice what it falls until its thrust answers
-        self.sag = task.response.downwash * reaction**2 if model.dim == 3 and task.keys.shape[1] > 1 else 0.0
+        self._lag, self._gain, self._drag = task.response.lag, task.response.gain, task.response.drag or 0.0
+        #: The task as it is for the lead.
+        self.task = _led(task, task.response)
         #: [..., 2D], by how much its last states were ahead of the vehicles'
         self.ahead = np.zeros(1)
-        self._limits, self._dynamics = np.minimum(np.divide(limits, self._gain), model.limits), dynamics_of(lead)
-        self._kept = math.exp(-self._dt / self._lag) if self._lag else 0.0
-        self._learning = 1 - math.exp(-self._dt / (_AVERAGE + self._lag))
+        self._limits = np.minimum(np.divide(self.task.model.limits, self._gain), task.model.limits)
+        self._dynamics, self._dt, self._dim = dynamics_of(self.task.model), task.dt, task.model.dim
+        self._kept = math.exp(-task.dt / self._lag) if self._lag else 0.0
+        self._learning = 1 - math.exp(-task.dt / (_AVERAGE + task.delay + self._lag))
         self._pending = self._push = np.zeros(1)  # m/s that are commanded and still to come; and m/s²
-        self._last: np.ndarray | None = None
+        self._now: np.ndarray | None = None
+        self._then = np.zeros(2 * self._dim)  # its states when the next commands take effect
+
+    def follow(self, state: np.ndarray, commands: Iterable[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Call it once in each step, with the vehicles' states [..., 2D], and with the commands [..., D] that took
+        effect in the last step and that are on their way. Returns its states, and its controls for those commands.
+        """
+        last, *queued = commands
+        velocity = state[..., self._dim :]
+        controls = [np.zeros_like(last) if self._now is None else self._learn(self._now, last, velocity)]
+        settling = velocity + self._pending
+        # Set back by half a step, the model's Euler step is exact for a control that is held.
+        position = state[..., : self._dim] + self._lag * velocity - self._dt / 2 * settling
+        self._now = self._then = np.concatenate([position, settling], -1)
+        for command in queued:
+            controls.append(self.acceleration(command))
+            self._then = self._dynamics.step(self._then, controls[-1], self._dt)
+        self.ahead = self._now - state
+        return self._now.copy(), controls
 
     def acceleration(self, command: np.ndarray) -> np.ndarray:
-        """Its controls [..., D] for commands [..., D]."""
-        return self._gain * command.clip(-self._limits, self._limits) + self._push
+        """Its controls [..., D] for the next commands [..., D]."""
+        return self._gain * command.clip(-self._limits, self._limits) + self._coasting()
 
     def command(self, acceleration: np.ndarray) -> np.ndarray:
         """The reverse of `acceleration`, as far as the limits allow."""
-        return ((acceleration - self._push) / self._gain).clip(-self._limits, self._limits)
+        return ((acceleration - self._coasting()) / self._gain).clip(-self._limits, self._limits)
 
-    def state(self, state: np.ndarray, applied: np.ndarray) -> np.ndarray:
-        """Its states [..., 2D] for the vehicles'. Call it in each step, with its controls [..., D] in the last one.
+    def _coasting(self) -> np.ndarray:
+        return self._push - self._drag * self._then[..., self._dim :]
 
-        It is set back by half a step, which makes the model's Euler step exact for a control that is held.
-        """
-        dim, dt = self.task.model.dim, self._dt
-        position, velocity = state[..., :dim], state[..., dim:]
-        if self._last is not None:
-            before, expected = self._last[..., dim:], self._dynamics.step(self._last, applied, dt)[..., dim:]
-            self._pending = self._kept * self._pending + (1 - self._kept) * self._lag * (expected - before) / dt
-            self._push = self._push + self._learning * (velocity + self._pending - expected) / dt
-        settling = velocity + self._pending
-        self._last = np.concatenate([position + self._lag * velocity - dt / 2 * settling, settling], -1)
-        self.ahead = self._last - state
-        return self._last.copy()
+    def _learn(self, before: np.ndarray, command: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """From the velocity to which a command has led since the states `before`. Returns that step's controls."""
+        self._then = before
+        control = self.acceleration(command)
+        expected = self._dynamics.step(before, control, self._dt)[..., self._dim :]
+        rate = (expected - before[..., self._dim :]) / self._dt
+        self._pending = self._kept * self._pending + (1 - self._kept) * self._lag * rate
+        self._push = self._push + self._learning * (velocity + self._pending - expected) / self._dt
+        return control
+
+
+def _led(task: Task, response: Response) -> Task:
+    """With the limits that the gain and the thrust leave, and the room that the vehicle needs round its lead."""
+    model, reaction = task.model, task.dt + task.delay + response.lag  # s until its thrust answers a push
+    limits = tuple(min(response.gain * limit, response.acceleration or math.inf) for limit in model.limits)
+    noise = tuple(response.gain * sigma for sigma in model.sigma)
+    model = dataclasses.replace(model, control_limit=limits if max(limits) < math.inf else None, noise=noise)
+    calm = {} if response.drag is None else {"wind_bound": 0.0, "gust": Gust()}  # then the wind is only a push
+    led = task.replace(model=model, response=None, **calm)
+
+    trailing = math.hypot(*led.control_scale) * (response.lag**2 / 2 + task.dt**2 / 8)
+    blown = (response.drag or 0.0) * task.wind_bound * reaction**2  # twice the drift until the thrust answers
+    sag = response.downwash * reaction**2 if model.dim == 3 and task.keys.shape[1] > 1 else 0.0
+    return led.replace(_slack=trailing + blown, _sag=sag)

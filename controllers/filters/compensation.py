@@ -81,8 +81,8 @@ class DelayPredictor(_Compensator):
     def own_rows(self, obs: Observation) -> Observation:
         state, active, controls = obs.arrays.state, obs.arrays.active[..., None], list(self._controls)
         if self._lead:
-            state = np.where(active, self._lead.state(state, self._lead.acceleration(controls[0])), state)
-            controls = [self._lead.acceleration(command) for command in controls]
+            ahead, controls = self._lead.follow(state, controls)
+            state = np.where(active, ahead, state)
         for control in controls[1:]:
             state = np.where(active, self._dynamics.step(state, control, self.task.dt), state)
         velocity = torch.from_numpy(self._dynamics.velocity(state, controls[-1]) * active)

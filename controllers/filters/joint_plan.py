@@ -69,7 +69,7 @@ class JointPlan(Filter):
 
     def _lay_lattice(self, task: Task) -> None:
         """An agent moves by one node in a tick, which is a whole number of steps."""
-        units, body = task.units, task.model.radius + task.tube
+        units, body = task.units, task.model.radius + task.tube or task._wake[0]
         speed = min(self.speed * units.length / units.time, task.model.top_speed)
         pitch = min(max(2 * body / 3, speed * task.dt / 2), 2 * body) if task.model.radius else 2 * units.length
         self._period = max(1, round(pitch / speed / task.dt))

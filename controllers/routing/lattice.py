@@ -57,7 +57,8 @@ class Lattice(NamedTuple):
 @inlined
 def between(wake: tuple[float, float], p: Any, q: Any) -> Any:
     """The offset of one agent from another, shrunk so that their wakes are as round as their bodies."""
-    return (p[0] - q[0]) / wake[0], (p[1] - q[1]) / wake[0], (p[2] - q[2]) / wake[1]
+    aside, below = 1 / wake[0], 1 / wake[1]
+    return (p[0] - q[0]) * aside, (p[1] - q[1]) * aside, (p[2] - q[2]) * below
 
 
 @inlined

@@ -10,7 +10,7 @@ from ...core.errors import InputError
 from ..models import MODELS, Model, PointMass
 from . import airframe
 from .airframe import GRAVITY, POSITION, VELOCITY, Vector
-from .base import Plant, PlantTask
+from .base import Plant, PlantTask, Response
 
 _TICK = 0.01  # s, the longest that the on-board loops wait
 _LONGEST_STEP = 10.0  # s
@@ -51,6 +51,19 @@ def require_point_mass(plant: str, model: Model) -> None:
         raise InputError(
             f"plant: {plant} takes accelerations, so it needs the model point_mass or point_mass_3d, not {name}"
         )
+
+
+def check_response(plant: Plant, model: Model) -> None:
+    """Refuse what a plant states, unless it is a `Response` for a point mass, or nothing."""
+    name = type(plant).__name__
+    try:
+        response = plant.stated_response(model)
+    except InputError as error:
+        raise InputError(f"plant: {name}.stated_response: {error}") from None
+    if not isinstance(response, Response | None):
+        raise InputError(f"plant: {name}.stated_response must return a Response or None, got {type(response).__name__}")
+    if response:
+        require_point_mass(f"{name}, which states a response,", model)
 
 
 def ticks_in(dt: float) -> int:

@@ -20,7 +20,7 @@ from ..conditions import Gust, Radio
 from ..lidar import MAX_READINGS, Lidar
 from ..models import MODELS, UAV, Model
 from ..plants import ModelPlant, Plant, make_plant
-from ..plants.quadrotor import require_point_mass
+from ..plants.quadrotor import check_response
 from . import unsupported
 from .graph import Graph
 
@@ -126,8 +126,7 @@ class Scene(Record):
                     unsupported.refuse_keys(part, f"{part}.{index}", [key])
             raise InputError(describe(error)) from None
         self.plant.check(self.model)
-        if self.plant.stated_response(self.model):
-            require_point_mass(f"{type(self.plant).__name__}, which states a response,", self.model)
+        check_response(self.plant, self.model)
         self._check_sizes()
         self._check_links()
         self._check_lidar()

@@ -49,17 +49,17 @@ class Seek(Controller):
 def test_the_lead_flies_as_the_model_and_the_vehicle_stays_near_its_track(lag, gain, dt):
     plant, model = MeasuredCrazyflie(lag=lag, gain=gain, drag=0, thrust=30), DRONE | {"speed_limit": None}
     simulator = Simulator(lab(([0, 0, 1], [1e3, 0, 1]), plant=plant, model=model, dt=dt, bounds=None), 0, [0])
-    lead, applied = Lead(simulator.task()), np.zeros((1, 1, 3))
+    lead, last = Lead(simulator.task()), np.zeros((1, 1, 3))
     ideal, leads, vehicle = simulator.state[0, 0].copy(), [], []
     for command in np.random.default_rng(0).choice([-2.0, 2.0], (15, 1, 1, 3)).repeat(4, 0):
-        leads.append(lead.state(simulator.state, applied)[0, 0])
+        leads.append(lead.follow(simulator.state, [last])[0][0, 0])
         vehicle.append(simulator.state[0, 0, :3])
         assert leads[-1] == pytest.approx(ideal, abs=1e-9)
         simulator.step(torch.tensor(command))
-        applied, ideal = lead.acceleration(command), ideal + dt * np.append(ideal[3:], gain * command)
+        last, ideal = command, ideal + dt * np.append(ideal[3:], gain * command)
     leads = np.vstack([leads, ideal])[:, :3]
     track = np.linspace(leads[:-1], leads[1:], 400).reshape(-1, 3)
-    assert 0.1 * lead.slack < KDTree(track).query(vehicle)[0].max() <= lead.slack
+    assert 0.1 * lead.task._slack < KDTree(track).query(vehicle)[0].max() <= lead.task._slack
 
 
 def test_the_delay_filter_makes_the_plant_fly_as_a_model_would():
@@ -95,6 +95,19 @@ def test_the_guard_stops_a_slow_weak_plant_only_if_it_says_that_it_is(attack):
         for kind in (MeasuredCrazyflie, Secretive)
     ]
     assert collided[0] == 0 < collided[1]
+
+
+@pytest.mark.parametrize("attack", ["obstacle", "throttle"])
+@pytest.mark.parametrize("delay", [0.3, 0.8])
+def test_the_guard_holds_through_a_long_delay(attack, delay):
+    env = lab(([-1, 0, 1], [1, 0, 1]), delay=delay, model=DRONE | {"noise": 0.02})
+    assert not fly(Guard().wrap(Hostile(attack=attack)), env, 0, range(4)).rows["collided"].any()
+
+
+@pytest.mark.parametrize("outside", [DelayPredictor, Guard])
+def test_the_guard_keeps_its_margins_inside_another_filter(outside):
+    env = lab(([-1, 0, 1], [1, 0, 1]), ([1, 0.1, 1.2], [-1, 0, 1]), exit_time=6)
+    assert not fly(outside().wrap(Guard().wrap(Hostile(attack="obstacle"))), env, 0, [0, 1]).rows["collided"].any()
 
 
 def test_the_guard_passes_a_harmless_command_as_it_is(caplog):
@@ -152,6 +165,11 @@ def test_the_joint_plan_leads_round_a_wake_by_itself(arrival):
     assert spacings[0] > 0.98 > 0.7 > spacings[1]
 
 
+def test_the_joint_plan_takes_points_with_wakes():
+    env = lab(([-1, 0, 1], [1, 0, 1]), ([1, 1, 1], [-1, 1, 1]), model=DRONE | {"radius": 0})
+    assert fly(JointPlan().wrap(Seek()), env, 0, [0]).rows["success"].all()
+
+
 def test_bas_guard_holds_a_column_as_close_as_the_wakes_allow():
     job = make_job("bas_guard", lab(([-1, 0, 1], [0, 0, 1]), ([1, 0, 1.6], [0, 0, 1.6]), arrival="together"))
     batch = fly(job.controller, job.env, 0, range(6), range(6))
@@ -166,10 +184,18 @@ def test_goals_in_each_others_wake_are_named_before_the_flight(caplog, above, wa
     assert ("agents 0 and 1 in episode 0 are too close" in caplog.text) == warned
 
 
-def test_only_a_plant_that_takes_accelerations_can_state_a_response():
+@pytest.mark.parametrize(
+    ("stated", "words"),
+    [
+        (lambda: Response(lag=0.1), "Mine, which states a response, .* not unicycle"),
+        (lambda: Response(gain=0), "Mine.stated_response: gain"),
+        (lambda: {"lag": 0.1}, "Mine.stated_response must return a Response"),
+    ],
+)
+def test_a_response_that_cannot_hold_is_refused_in_the_plants_name(stated, words):
     class Mine(ModelPlant):
         def stated_response(self, model):
-            return Response(lag=0.1)
+            return stated()
 
-    with pytest.raises(InputError, match=r"Mine, which states a response, .* not unicycle"):
+    with pytest.raises(InputError, match=words):
         Env(agents=[{"start": [0, 0], "goal": [1, 1]}], model="unicycle", plant=Mine())

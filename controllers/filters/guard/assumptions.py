@@ -14,7 +14,7 @@ _AVERAGE = 2.0  # time units over which the wind is averaged, for a model's own 
 
 def unknown_plant(task: Task) -> bool:
     """Whether the plant is not the model, and does not say how it differs."""
-    return not (task.flies_model or task.response)
+    return not (task.flies_model or task.response or task._slack)
 
 
 def uncertainty(task: Task, risk: float, lag: float) -> Uncertainty:

@@ -33,17 +33,12 @@ class Situation(NamedTuple):
 
 
 class Fit:
-    """Judges the backups that follow trial controls. With `guessing`, the neighbours' tubes are out of date.
+    """Judges the backups that follow trial controls. With `guessing`, the neighbours' tubes are out of date."""
 
-    A vehicle may `sag` so many metres below its tube, which matters only for walls and obstacles.
-    """
-
-    def __init__(
-        self, task: Task, planner: Planner, guessing: bool, sight: Sight | None = None, sag: float = 0.0
-    ) -> None:
+    def __init__(self, task: Task, planner: Planner, guessing: bool, sight: Sight | None = None) -> None:
         self._planner, look = planner, math.ceil(_LOOK * task.units.time / task.dt - 1e-9)
         self._sight, self._radius = sight, float(task.model.radius)
-        self._sag = sag / 2 * np.array([0, 0, -1, 1]) if sag else None  # makes a ball hold itself when it has sunk
+        self._sag = task._sag / 2 * np.array([0, 0, -1, 1]) if task._sag else None  # for a ball to hold itself, sunk
         # With a lidar it trusts only the scans, and no map that a filter outside has made of them.
         self._layout = np.zeros(task.keys.size, int) if sight else task.layout
         obstacles = (task.rows[:1, :0].copy(), np.zeros(1, int)) if sight else (task.rows, task.counts)

@@ -91,10 +91,8 @@ class Guard(Filter):
     def _prepare(self, task: Task) -> None:
         """For the vehicle that the rule is applied to: the model, or the lead of a plant that states its response."""
         model, agents, given = task.model, task.keys.size, uncertainty(task, self.risk, self.lag)
-        braking, slack, self._sag = model, 0.0, 0.0
-        if lead := self._lead:
-            braking, slack, self._sag = _with_limits(model, _BRAKING), lead.slack, lead.sag
-        self._planner = planner = Planner(task, backup_of(braking, given), given, slack)
+        braking = _with_limits(model, _BRAKING) if task._slack else model
+        self._planner = planner = Planner(task, backup_of(braking, given), given)
         self._sight = sight = Sight(task, planner, self.smallest, self.risk) if task.lidar else None
         self._coverage = Coverage.of(task, planner.backup, sight.unproved if sight else "")
         if self._coverage.reason not in ("", self.uncovered):
@@ -106,7 +104,7 @@ class Guard(Filter):
             log.warning("the guard cannot move: the lidar proves only %.2g m free", max(sight.optics.horizon, 0))
 
         self._partition = Partition(task, planner.position_error)
-        self._search = Search(task, planner, Fit(task, planner, self._partition.guessing, sight, self._sag))
+        self._search = Search(task, planner, Fit(task, planner, self._partition.guessing, sight))
         self._held = Commitments(planner, agents, model.state_size, model.dim)
         self._history = History(agents, model.control_size, given.delay)
         self._observer = Observer(task, planner.backup.window, self._coverage.agents)
@@ -131,7 +129,8 @@ class Guard(Filter):
         """
         model, tube = task.model, self._planner.tube
         unseen = self._sight.margin if self._sight else 0.0
-        model = dataclasses.replace(model, radius=model.radius + self.padding * tube + unseen + self._sag / 2)
+        sag = (self._lead.task if self._lead else task)._sag
+        model = dataclasses.replace(model, radius=model.radius + self.padding * tube + unseen + sag / 2)
         model = _with_limits(model, _GENTLE) if unknown_plant(task) else model
         own: dict[str, Any] = {
             "bounds": task.bounds.clone(),
@@ -163,7 +162,7 @@ class Guard(Filter):
         applied = self._search.within_limits(result)
         if lead:
             result = applied = lead.command(applied)
-        self._history.append(lead.acceleration(applied) if lead else applied)
+        self._history.append(applied)
         self._outside.note_returned(who, applied)
         return torch.from_numpy(result.reshape(shape))
 
@@ -174,8 +173,7 @@ class Guard(Filter):
     def note_applied(self, control: Tensor) -> None:
         self._revoke_overridden(control)
         if self._history.overridden:
-            applied = self._history.controls[-1]
-            control = torch.tensor(self._lead.command(applied) if self._lead else applied).view(control.shape)
+            control = torch.tensor(self._history.controls[-1]).view(control.shape)
         super().note_applied(control)
 
     def counters(self) -> dict[str, Tensor]:
@@ -216,13 +214,13 @@ class Guard(Filter):
         history, observer, dim = self._history, self._observer, self.task.model.dim
         history.before, history.state = history.state, obs.arrays.state.reshape(len(observer.wind), -1).copy()
         if self._lead:
-            history.state = self._lead.state(history.state, history.controls[0])
+            history.state, history.inputs = self._lead.follow(history.state, history.controls)
         if not len(history.before):  # the first tubes, which the neighbours need, only brake
             start, nobody = self._start(obs, who), np.zeros(len(who), bool)
             self._held.commit(who, start, Choice(self._planner.brake(start), nobody, nobody), holding=nobody)
             return nobody
         if observer.needed:
-            still_air = self._planner.step(history.before, history.controls[0], 0 * observer.wind)
+            still_air = self._planner.step(history.before, history.inputs[0], 0 * observer.wind)
             history.state[:, :dim] = observer.update(obs.step, history.state[:, :dim], still_air[:, :dim])
         return self._held.advance(who, history.state)
 
@@ -267,7 +265,7 @@ class Guard(Filter):
             who, applied = overridden
             self._tally.revoke(who)
             self._held.certified[who] = self._held.trusted[who] = False
-            self._history.override(who, self._lead.acceleration(applied) if self._lead else applied)
+            self._history.override(who, applied)
 
 
 def _with_limits(model: Model, share: float) -> Model:

@@ -1,6 +1,7 @@
 """What the guard remembers of the last steps."""
 
 import collections
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,6 +16,8 @@ class History:
         self.state = self.before = np.zeros((0, 0))
         #: [A, P] each: the controls that took effect in the last step, and those that are on their way
         self.controls = collections.deque([np.zeros((agents, controls))] * (delay + 1), delay + 1)
+        #: The same as the model takes them, which differs only if that is a `Lead`.
+        self.inputs: Sequence[np.ndarray] = self.controls
         #: Whether any of the newest are not the guard's own.
         self.overridden = False
 
@@ -28,5 +31,5 @@ class History:
         self.controls[-1][who], self.overridden = controls, True
 
     def on_their_way(self, who: np.ndarray) -> list[np.ndarray]:
-        """The controls [B, P] that take effect in this step and the next ones."""
-        return [self.controls[k + 1].take(who, 0) for k in range(self.delay)]
+        """The `inputs` [B, P] that take effect in this step and the next ones."""
+        return [self.inputs[k + 1].take(who, 0) for k in range(self.delay)]

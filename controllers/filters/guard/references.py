@@ -49,12 +49,9 @@ class References(NamedTuple):
 
 
 class Planner:
-    """Flies the model in a known wind, under the controls that are on their way, one more, and then the backup.
+    """Flies the model in a known wind, under the controls that are on their way, one more, and then the backup."""
 
-    The vehicle may be so many metres of `slack` from where the model takes it.
-    """
-
-    def __init__(self, task: Task, backup: Stop, given: Uncertainty, slack: float = 0.0) -> None:
+    def __init__(self, task: Task, backup: Stop, given: Uncertainty) -> None:
         self.backup, self._dynamics, self._dt = backup, dynamics_of(task.model), task.dt
         #: H
         self.ages = given.delay + backup.steps + 3
@@ -62,7 +59,7 @@ class Planner:
         self.position_error = given.position_error(task.model.dim)
         #: [G, H] by gear and age: ρ in m, to which a path adds its `spread`; and the speed cap in m/s
         self.radius, self.speed = self._by_age(backup.radius, 1), self._by_age(backup.speed, 2)
-        self.radius += (_ROUNDING + slack) * (np.arange(self.ages) > 0)
+        self.radius += (_ROUNDING + task._slack) * (np.arange(self.ages) > 0)
         if unknown_plant(task):
             self.radius += _SLOP * task.units.speed * task.units.time * np.linspace(0, 2, self.ages).clip(max=1)
         #: m, the radius at rest

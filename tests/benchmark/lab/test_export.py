@@ -71,6 +71,7 @@ def test_what_is_written_is_clear_smooth_and_within_limits(tmp_path, case):
     found, measures = exported(tmp_path, *trips, **keys)
     assert readback.sound(measures), measures
     assert found.departure < 0.45
+    assert ("moving" in found.no_landing) == ("mover" in case)
     assert found.rehearsed_clearance[0] > 0
 
 
@@ -127,7 +128,8 @@ def test_it_slows_down_until_the_plant_too_keeps_clear():
             r"-0\.120 m between the wakes of drones 0 and 1 at 0\.0",
         ),
         ([([-2, 0], [0, 0]), ([0, 3], [0, 0])], {"goal_radius": 0.11}, r"drone \d has no room at its goal"),
-        ([([0, 0, 0], [2, 0, 1])], {}, r"drone 0 and a wall at 0\.0"),
+        ([([0, 0, 0], [2, 0, 1])], {}, r"the starts leave .* drone 0 and the floor \(z = 0\)"),
+        ([([0, 0, 1], [2, 0, -1])], {"bounds": {"min": [-3] * 3, "max": [3] * 3}}, "drone 0"),
         ([([5e6, 0], [5e6, 2])], {}, "float32"),
     ],
 )

@@ -94,7 +94,9 @@ def test_a_log_reads_the_same_as_others_save_it(tmp_path, saved):
         (lambda table: table[::-1], "t goes back"),
         (lambda table: table[:0], "fewer than two"),
         (lambda table: table[:250], "log: holds under 3 s"),
-        (lambda table: table.assign(pz=0), "never above"),
+        (lambda table: table.assign(pz=0), "pz must be in metres"),
+        (lambda table: table.assign(pz=table["pz"] * 1000), "it reaches 1000"),
+        (lambda table: table.apply(lambda c: c / 655 if "motor" in c.name else c), "motor_motor_m1 to _m4 must"),
         (lambda table: table.assign(vx="fast"), "line 2, vx: expected a number, got 'fast'"),
         (lambda table: table.assign(vx=np.inf), "expected a number"),
         (lambda table: table.assign(vx=0, vy=0), "fly more briskly"),
@@ -108,6 +110,21 @@ def test_a_log_reads_the_same_as_others_save_it(tmp_path, saved):
 def test_a_bad_log_is_refused_with_the_reason(tmp_path, spoilt, words):
     with pytest.raises(InputError, match=words):
         fitting.fit([read(tmp_path, spoilt(flight(0, seconds=6)))])
+
+
+def test_one_bad_log_among_good_ones_is_named(tmp_path):
+    tables = {"a": flight(0, seconds=6), "b": flight(1, seconds=6), "flipped": flight(2, seconds=6)}
+    tables["flipped"]["pid_controller_pitch"] *= -1
+    with pytest.raises(InputError, match="flipped: its commands"):
+        fitting.fit([read(tmp_path, table, f"{name}.csv") for name, table in tables.items()])
+
+
+def test_an_optional_column_may_be_sparse_or_empty(tmp_path):
+    table = flight(0)
+    whole = read(tmp_path, table)
+    table.loc[table.index % 10 > 0, ["yaw", "motor_motor_m1"]] = np.nan
+    assert read(tmp_path, table).command == pytest.approx(whole.command, abs=0.02)
+    assert read(tmp_path, table.assign(yaw=np.nan, motor_motor_m2=np.nan))[-2:] == (None, False)
 
 
 def test_one_flight_twice_is_no_validation(cli, tmp_path):
