@@ -15,7 +15,7 @@ from ...envs.conditions import Gust
 from ...envs.models.dynamics import dynamics_of
 from ...envs.plants import Response
 
-_AVERAGE = 0.3  # s over which a push is averaged, beyond the time that the thrust takes to answer
+_AVERAGE = 0.1  # s over which a push is averaged, beyond the time that the thrust takes to answer
 
 
 class Lead:

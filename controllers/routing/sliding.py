@@ -37,9 +37,9 @@ def slide(
         for r in inbox.links[a]:
             if r >= 0:
                 distance, away = polar(between(lattice.wake, here, point(inbox.position, r, 3)))
-                slope, away = (
-                    polar(between(lattice.wake, away, (0.0, 0.0, 0.0))) if lattice.wake != (1.0, 1.0) else (1.0, away)
-                )
+                slope = 1.0
+                if lattice.wake != (1.0, 1.0):  # the spacing's gradient is then shrunk once more
+                    slope, away = polar(between(lattice.wake, away, (0.0, 0.0, 0.0)))
                 store(normals[count], away)
                 apart = 2 * keep if inbox.flies[r] else keep + lattice.parked
                 least[count] = (apart - distance) / slope + min(dot(away, point(inbox.velocity, r, 3)), 0.0)
