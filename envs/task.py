@@ -70,6 +70,7 @@ class Task:
         self._stated_wake = self.response.wake if self.response and self.model.dim == 3 else (0.0, 0.0)
         #: m, if the model stands for that plant's lead: how far the vehicle may be from it, and may sink further
         self._slack = self._sag = 0.0
+        self._overrun = 0.0  # the share of a descent by which it may sink further still, as downwash weakens its brake
         #: m, the room beyond the body that a filter in front of this controller insists on
         self.tube = 0.0
         self._lead = 0.0  # m by which the middle of that tube is ahead of a unicycle

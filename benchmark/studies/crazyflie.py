@@ -124,7 +124,7 @@ def main() -> None:
     parser.add_argument("--episodes", type=int, default=200, help="of bas_guard for each scene")
     parser.add_argument("--hostile", type=int, default=50, help="episodes for each attack and scene")
     parser.add_argument("--exports", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=400)
+    parser.add_argument("--seed", type=int, default=401)
     parser.add_argument("--runs", type=Path, default=Path("runs/crazyflie"))
     parser.add_argument("--out", type=Path, default=Path("results/crazyflie"))
     given = parser.parse_args()

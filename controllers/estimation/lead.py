@@ -90,5 +90,5 @@ def _led(task: Task, response: Response) -> Task:
 
     trailing = math.hypot(*led.control_scale) * (response.lag**2 / 2 + task.dt**2 / 8)
     blown = (response.drag or 0.0) * task.wind_bound * reaction**2  # twice the drift until the thrust answers
-    sag = response.downwash * reaction**2 if model.dim == 3 and task.keys.shape[1] > 1 else 0.0
-    return led.replace(_slack=trailing + blown, _sag=sag)
+    downwash = response.downwash if model.dim == 3 and task.keys.shape[1] > 1 else 0.0
+    return led.replace(_slack=trailing + blown, _sag=downwash * reaction**2, _overrun=min(downwash / limits[-1], 1.0))

@@ -129,6 +129,16 @@ def test_the_guard_keeps_a_diver_out_of_the_wake(downwash, kept):
     assert (least_spacing(batch) >= 1, batch.rows["collided"][0]) == (kept, False)
 
 
+def test_a_dive_for_the_floor_is_stopped_in_the_downwash_of_one_that_follows():
+    @dataclass
+    class Dive(Controller):
+        def act(self, obs):
+            return torch.tensor([0, 0, -2.0], dtype=torch.float64).expand(1, 2, 3)
+
+    env = lab(([0, 0, 1], [1, 1, 1]), ([0, 0, 1.7], [-1, 1, 1]), exit_time=4)
+    assert 0 < fly(Guard().wrap(Dive()), env, 0, [0]).rows["min_clearance"][0] < 0.1
+
+
 def test_the_plane_between_two_wakes_is_nearly_the_best_of_all():
     rng, radii = np.random.default_rng(0), np.array([0.12, 0.12, 0.3])
     normals = rng.normal(size=(100_000, 3))

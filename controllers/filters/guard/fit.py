@@ -38,7 +38,7 @@ class Fit:
     def __init__(self, task: Task, planner: Planner, guessing: bool, sight: Sight | None = None) -> None:
         self._planner, look = planner, math.ceil(_LOOK * task.units.time / task.dt - 1e-9)
         self._sight, self._radius = sight, float(task.model.radius)
-        self._sag = task._sag / 2 * np.array([0, 0, -1, 1]) if task._sag else None  # for a ball to hold itself, sunk
+        self._sag = task._sag, task._overrun
         # With a lidar it trusts only the scans, and no map that a filter outside has made of them.
         self._layout = np.zeros(task.keys.size, int) if sight else task.layout
         obstacles = (task.rows[:1, :0].copy(), np.zeros(1, int)) if sight else (task.rows, task.counts)
@@ -56,10 +56,16 @@ class Fit:
         room, score = np.empty(controls.shape[:2]), np.empty(controls.shape[:2])
         _, tubes, excess = self._planner.fly(start, controls)
         cell = cells.beyond_tubes, cells.bisectors, cells.position, cells.reach
-        sight, sagging = self._sight, tubes + self._sag if self._sag is not None else tubes
+        sight, sagging = self._sight, _sagging(tubes, *self._sag) if self._sag[0] else tubes
         seen = room_in_sight(sight.optics, sight.scans, who, sagging, self._radius) if sight else _ALL_KNOWN
         _judge(tubes, sagging, excess, seen, *cell, self._layout.take(who), time, *self._world, room, score)
         return room, score
+
+
+def _sagging(tubes: np.ndarray, sag: float, overrun: float) -> np.ndarray:
+    """Tubes [..., H, 4] whose balls also hold themselves when sunk by `sag`, and by a share of the descent."""
+    descent = np.maximum.accumulate(tubes[..., :1, 2] - tubes[..., 2], -1)
+    return tubes + (sag + overrun * descent)[..., None] / 2 * [0, 0, -1, 1]
 
 
 def keeps_from_unheard(tubes: np.ndarray, cells: Cells) -> np.ndarray:
