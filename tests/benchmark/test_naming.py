@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from safeswarm.benchmark import arguments, naming, plugins, run
-from safeswarm.benchmark.commands import replay
+from safeswarm.benchmark.commands import stored_episode
 from safeswarm.benchmark.config import Composer, identity
 from safeswarm.benchmark.report import terminal_table
 from safeswarm.benchmark.report.plots import sweep_figures
@@ -98,7 +98,7 @@ def test_a_published_page_takes_either_label(tmp_path, against):
 @pytest.mark.parametrize(("name", "chosen"), [("bas", "bas"), ("bas (setting 2)", "leaderboard/bas")])
 def test_replay_takes_either_label(tmp_path, name, chosen):
     args = arguments.replay([str(tmp_path), "--controller", name])
-    assert replay._choose(load([both(tmp_path)]).episodes, args)["controller_typed"].tolist() == [chosen]
+    assert stored_episode.choose(load([both(tmp_path)]).episodes, args)["controller_typed"].tolist() == [chosen]
 
 
 def test_a_very_long_name_stays_whole_above_its_numbers(tmp_path):
