@@ -38,10 +38,11 @@ def main(argv: list[str]) -> int:
         _require_success(row, _hint(study.episodes, row))
         job = rebuild(stored := study.jobs[row["job"]])
         scene = job.env.scene(int(row["seed"]), int(row["episode"]))
+        _require_addresses(scene)
         height = _height(scene, args)
         batch, _ = fly_again(job, row, stored.meta)
         _require_success(batch.rows.iloc[0], " when it was flown again")
-        found = export(scene, paths := paths_of(batch), height)
+        found = export(scene, paths := _paths_of(batch), height)
     except RefusalError as refusal:
         print(f"refused: {refusal}. Nothing was written.", file=sys.stderr)
         return 1
@@ -51,7 +52,7 @@ def main(argv: list[str]) -> int:
     return 0
 
 
-def paths_of(batch: Batch) -> Paths:
+def _paths_of(batch: Batch) -> Paths:
     """Those of a batch's first recorded episode."""
     arrays, dt = batch.recording, float(batch.recording["dt"])
     steps, goal = arrays["active"][0].sum(0), arrays["goal"][0]
@@ -87,9 +88,12 @@ def _hint(rows: pd.DataFrame, row: pd.Series) -> str:
     return f"; --seed {cell['seed'].iloc[0]} --episode {cell['episode'].iloc[0]} succeeded" if len(cell) else ""
 
 
-def _height(scene: Scene, args: argparse.Namespace) -> float:
+def _require_addresses(scene: Scene) -> None:
     if len(scene.agents) > crazyswarm.MOST_DRONES:
         raise RefusalError(f"its {len(scene.agents)} drones are more than the {crazyswarm.MOST_DRONES} addresses")
+
+
+def _height(scene: Scene, args: argparse.Namespace) -> float:
     if scene.model.dim == 3 and args.height is not None:
         raise InputError("--height: is for a scene in the plane, and this one has heights of its own")
     return _HEIGHT if args.height is None else args.height

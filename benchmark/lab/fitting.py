@@ -10,12 +10,12 @@ from scipy.optimize import least_squares
 
 from ...core.errors import InputError
 from ...envs import Plant
-from ...envs.plants import Crazyflie, MeasuredCrazyflie, ModelPlant
+from ...envs.plants import MeasuredCrazyflie, make_plant
 from ...envs.plants.airframe import GRAVITY
 from .logs import Log
 from .rig import TICK, Rig
 
-HORIZON = 50  # ticks over which a change in velocity is predicted
+_HORIZON = 50  # ticks over which a change in velocity is predicted
 _RUN_IN = 50  # ticks before, in which the plant's thrust catches up with the commands
 _STRIDE = 5  # ticks from one window to the next
 _FEWEST = 40  # windows of a flight
@@ -36,7 +36,7 @@ class Windows(NamedTuple):
     @classmethod
     def of(cls, log: Log) -> "Windows":
         """All that lie wholly in flight."""
-        length = _RUN_IN + HORIZON + 1
+        length = _RUN_IN + _HORIZON + 1
         whole = sliding_window_view(np.pad(log.flying, (0, length)), length).all(1)
         if len(first := np.flatnonzero(whole)[::_STRIDE]) < _FEWEST:
             raise InputError(f"{log.name}: holds under {(_FEWEST * _STRIDE + length) * TICK:.0f} s of unbroken flight")
@@ -93,9 +93,8 @@ def errors(found: Sequence[Trial]) -> pd.DataFrame:
     """For each trial: the RMS length of each plant's error in m/s, and the numbers that were fitted without it."""
     rows = []
     for windows, fitted in found:
-        plants = {"fitted": fitted, "crazyflie_measured": MeasuredCrazyflie()}
-        others: dict[str, Plant] = {"crazyflie": Crazyflie(), "model": ModelPlant()}
-        row = {key: _rms(windows.predicted(plant) - windows.measured) for key, plant in (plants | others).items()}
+        plants = {"fitted": fitted} | {name: make_plant(name) for name in ("crazyflie_measured", "crazyflie", "model")}
+        row = {key: _rms(windows.predicted(plant) - windows.measured) for key, plant in plants.items()}
         rows.append({"flight": windows.name, **row, **{key: getattr(fitted, key) for key in _FIRST_GUESS}})
     return pd.DataFrame(rows).round(3)
 
