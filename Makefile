@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install compile benchmark gpu test test-oldest test-slurm lint
+.PHONY: install compile benchmark gpu test test-oldest test-slurm lint docs
 
 install: .venv/installed
 
@@ -52,123 +52,106 @@ lint: install
 		-p safeswarm.core -p safeswarm.envs -p safeswarm.controllers -p safeswarm.benchmark && \
 	PYTHONPATH="$$link" "$(CURDIR)/$(BIN)/lint-imports" --config "$(CURDIR)/pyproject.toml" --no-cache
 
-# The rest remake what results/ holds. Each resumes from runs/ when it is stopped.
-.PHONY: reproduce speed tune leaderboard hard targets ablation flagship parts robustness guard lidar crazyflie stress
+# The site, in build/site. A broken link is an error.
+docs: install
+	$(BIN)/python docs/site/build.py
 
+# The rest remake what results/ holds, one folder each. Each resumes from runs/ when it is stopped.
+.PHONY: tune leaderboard parts maps robustness guard lidar crazyflie stress arena speed reproduce pages
+
+COMMA := ,
 RUN := $(BIN)/safeswarm run -m
-PUBLISH := $(BIN)/python -m safeswarm.benchmark.studies.publish
-TRIALS := 24
-TRIAL_EPISODES := 8
-FAMILIES := forest,forest_3d,corridor,trap,swap,crossing,swarm
-CONTROLLERS := bas_shield,bas_mppi,bas_pi2,bas_reps,mppi,shield_mppi,dbas_ddp,cbf_pd,bas,oc_po,cbf_po,cbf_npo,oc_npo,bas_literal,orca,nmpc
-# MAPS=DIR adds the public map files, from its folders barn/, db-cbs/, dynobench/ and movingai/.
+STUDY := $(BIN)/python -m safeswarm.benchmark.studies
+# JOBS=2 flies in two processes.
+IN_JOBS = $(addprefix --jobs ,$(JOBS))
+LAUNCH = $(RUN) $(if $(JOBS),hydra/launcher=joblib hydra.launcher.n_jobs=$(JOBS))
+# MAPS=DIR names the public map files, in its folders barn/, db-cbs/, dynobench/ and movingai/.
 MAP_FILES = $(if $(MAPS),$(wildcard $(MAPS)/barn/*.world $(MAPS)/db-cbs/*.yaml $(MAPS)/dynobench/*.yaml $(MAPS)/movingai/*.scen))
+
+# These two take all suites and tracks, or those that SUITE and TRACK name. ONLY=A,B tunes only these entrants.
+SUITE := wide hard standard
+TRACK := open guarded
+FOR_EACH_BOARD = set -e; for track in $(TRACK); do for suite in $(SUITE); do
+
+tune: install
+	$(FOR_EACH_BOARD) $(STUDY).entrants $$suite runs/tune --track $$track $(IN_JOBS) $(addprefix --only ,$(ONLY)); done; done
+
+# It also writes the episodes that `safeswarm bench` ships. SKIP=A,B leaves entrants out. KEEP=A,B or KEEP=all keeps
+# their episodes although their code has changed.
+leaderboard: install
+	$(FOR_EACH_BOARD) $(STUDY).leaderboard $$suite runs/leaderboard/$$suite-$$track --track $$track $(IN_JOBS) \
+		$(addprefix --skip ,$(SKIP)) $(addprefix --keep ,$(KEEP)); done; done
+
+parts: install
+	$(LAUNCH) +experiment=parts out=runs/parts
+	$(LAUNCH) +experiment=parts env=crowd,laggy episodes=30 out=runs/parts
+	$(STUDY).publish runs/parts results/parts --against bas_guard --question "Which parts of bas_guard matter?" \
+		--note "Each row takes one part out of the default setting, on seed 1."
+
+ON_FILE = $(LAUNCH) controller=bas_guard,bas_shield env=file env.path=$$map env.name=$$(basename $${map%.*}) seed=2 record=0 out=runs/maps
+
+maps: install
+	$(if $(MAPS),,$(error make maps needs MAPS=DIR))
+	for map in $(filter-out %.scen %infeasible_0.yaml,$(MAP_FILES)); do $(ON_FILE) env.arrival=together episodes=40 || exit; done
+	for map in $(filter %maze-32-32-2-even-1.scen %random-32-32-10-random-1.scen,$(MAP_FILES)); do $(ON_FILE) env.agents=100 episodes=5 || exit; done
+	$(STUDY).publish runs/maps results/maps --question "Does it solve public maps?" \
+		--note "It needs \`MAPS=DIR\`, and flies the default settings on seed 2. Moving AI's maps have 100 agents, and the others \`env.arrival=together\`. Both controllers were developed with these maps, so they are not held out."
+
+# OURS= or RIVALS= flies none of that side.
+OURS := bas_guard
+RIVALS := hard/bas_shield,hard/dbas_ddp,hard/orca
+
+robustness: install
+	$(LAUNCH) +experiment=robustness controller=$(OURS)$(if $(and $(OURS),$(RIVALS)),$(COMMA))$(RIVALS) out=runs/robustness
+	$(STUDY).publish runs/robustness results/robustness --question "How much delay, wind, noise and radio loss can they take?" \
+		--note "The rivals have the hard suite's settings, with the delay and wind filters."
+
+guard: install
+	$(STUDY).guard
+	$(STUDY).pages guard
+
+lidar: install
+	$(STUDY).lidar $(filter %.world,$(MAP_FILES))
+	$(STUDY).pages lidar
+
+# FLIGHTS=DIR names the logs that the plant is fitted to. CASES=DIR adds DIR/stack.yaml.
+crazyflie: install
+	$(if $(FLIGHTS),$(BIN)/safeswarm fit "$(FLIGHTS)" --out results/crazyflie)
+	$(STUDY).crazyflie examples/window.yaml $(if $(CASES),$(CASES)/stack.yaml)
+	out=$$(mktemp -d) && trap 'rm -r "$$out"' EXIT && \
+	$(RUN) controller=bas_guard env=file env.path=examples/window.yaml env.name=window episodes=1 out="$$out/runs" && \
+	$(BIN)/safeswarm export "$$out/runs" --out "$$out/lab" && cp "$$out/lab/export.png" results/crazyflie/
+	$(STUDY).pages crazyflie
+
+stress: install
+	$(STUDY).stress
+	$(STUDY).pages stress
+
+# WEIGHTS=PATH names GCBF+'s double-integrator actor.pkl (docs/controllers.md).
+arena: install
+	$(if $(WEIGHTS),,$(error make arena needs WEIGHTS=PATH, the actor.pkl of GCBF+'s double integrator))
+	$(STUDY).arena "$(WEIGHTS)"
+
+# CASES=DIR times DIR/lane.py and DIR/quad.py in place of our own plugins.
+speed: install
+	$(STUDY).speed $(addprefix --barn ,$(lastword $(sort $(filter %.world,$(MAP_FILES))))) \
+		$(addprefix --city ,$(firstword $(foreach map,$(MAP_FILES),$(if $(findstring Berlin,$(map)),$(map))))) \
+		$(if $(CASES),--cost $(CASES)/lane.py --model $(CASES)/quad.py)
+	$(STUDY).pages speed
 
 reproduce: install
 	$(BIN)/safeswarm reproduce
 	$(BIN)/safeswarm replay $(foreach name,oc_po_light cbf_npo bas,runs/reproduce/main-1000/$(name)-paper_cluttered-*) \
 		--episode 0 --out results/paper/replay.gif
 
-# The baseline is commit b2e5e5b. CASES=DIR times DIR/lane.py and DIR/quad.py in place of our own plugins.
-speed: install runs/b2e5e5b
-	$(BIN)/python -m safeswarm.benchmark.studies.speed --baseline runs/b2e5e5b \
-		$(addprefix --barn ,$(lastword $(sort $(filter %.world,$(MAP_FILES))))) \
-		$(addprefix --city ,$(firstword $(foreach map,$(MAP_FILES),$(if $(findstring Berlin,$(map)),$(map))))) \
-		$(if $(CASES),--cost $(CASES)/lane.py --model $(CASES)/quad.py)
+# Writes pages again from the tables beside them, and flies nothing.
+pages: install
+	$(STUDY).pages
 
-runs/b2e5e5b:
-	rm -rf $@.tmp && mkdir -p $@.tmp
-	git archive --prefix=safeswarm/ b2e5e5b | tar -x -C $@.tmp
-	mv $@.tmp $@
-
-tune: install
-	$(BIN)/safeswarm tune controller=$(CONTROLLERS) env=paper_simple,paper_cluttered,$(FAMILIES) trials=$(TRIALS) episodes=$(TRIAL_EPISODES) \
-		incumbents=conf/controller/leaderboard out=runs/tune
-	cp runs/tune/*.yaml conf/controller/leaderboard/
-
-# These two also write the episodes that `safeswarm bench` ships. JOBS=2 flies in two processes, and WEIGHTS=PATH is
-# for gcbf. SKIP=A,B leaves entrants out. KEEP=A,B or KEEP=all keeps their episodes although their code has changed.
-SUITE = $(BIN)/python -m safeswarm.benchmark.studies.leaderboard $(addprefix --jobs ,$(JOBS)) $(addprefix --skip ,$(SKIP)) \
-	$(addprefix --keep ,$(KEEP)) $(if $(WEIGHTS),--weights "$(WEIGHTS)")
-
-leaderboard: install
-	$(SUITE) standard runs/leaderboard
-
-hard: install
-	$(SUITE) hard runs/hard
-
-targets: install
-	$(RUN) controller=bas_shield env=$(FAMILIES) episodes=200 seed=1 out=runs/targets
-	$(RUN) controller=bas_mppi env=forest,forest_3d episodes=200 seed=1 out=runs/targets
-	$(RUN) controller=bas_shield env=paper_simple,paper_cluttered episodes=5000 seed=1 out=runs/targets
-	$(RUN) controller=bas_shield env=swarm env.agents=1024 env.name=swarm_1024 episodes=3 record=0 seed=1 out=runs/targets
-	for map in $(MAP_FILES); do \
-		$(RUN) controller=bas_shield,bas_mppi env=file env.path=$$map env.name=$$(basename $${map%.*}) episodes=40 seed=1 out=runs/targets || exit; \
-	done
-	$(PUBLISH) runs/targets results/targets
-
-ablation: install
-	$(RUN) +experiment=ablation out=runs/ablation
-	$(RUN) +experiment=ablation env=file env.path=examples/lay_by.yaml env.name=lay_by episodes=30 out=runs/ablation
-	$(RUN) +experiment=ablation env=swarm env.agents=256 env.name=swarm_256 episodes=1 out=runs/ablation
-	$(PUBLISH) runs/ablation results/ablation --against bas_shield
-
-# bas_guard on a seed of its own. CASES=DIR adds DIR/door.yaml, and DIR/room.yaml in a wind and with a step of 1 s.
-FRESH = $(RUN) seed=2 record=0 out=runs/flagship
-SIDE_WIND := 'env.wind=[0,0.3]'
-ON_FILE = $(FRESH) controller=bas_guard env=file episodes=40
-
-flagship: install
-	$(FRESH) controller=bas_guard env=paper_simple,paper_cluttered,$(FAMILIES) episodes=1250
-	$(FRESH) controller=bas_shield env=paper_simple,paper_cluttered,$(FAMILIES) episodes=200
-	$(FRESH) controller=bas_guard env=swarm env.agents=1024 env.name=swarm_1024 episodes=1
-	for map in $(filter-out %.scen %infeasible_0.yaml,$(MAP_FILES)); do \
-		$(ON_FILE) env.path=$$map env.name=$$(basename $${map%.*}) env.arrival=together || exit; \
-	done
-	for map in $(filter %maze-32-32-2-even-1.scen %random-32-32-10-random-1.scen,$(MAP_FILES)); do \
-		$(ON_FILE) env.path=$$map env.name=$$(basename $${map%.*}) env.agents=100 episodes=5 || exit; \
-	done
-	$(if $(CASES),$(ON_FILE) env.path=$(CASES)/door.yaml env.name=door)
-	$(if $(CASES),$(ON_FILE) env.path=$(CASES)/room.yaml env.name=room_wind $(SIDE_WIND))
-	$(if $(CASES),$(ON_FILE) env.path=$(CASES)/room.yaml env.name=room_long_step env.dt=1)
-	$(PUBLISH) runs/flagship results/flagship --against bas_guard \
-		--note "Map files have env.arrival=together, except Moving AI's, which have 100 agents."
-
-parts: install
-	$(RUN) +experiment=parts out=runs/parts
-	$(RUN) +experiment=parts env=crowd,laggy episodes=20 out=runs/parts
-	$(PUBLISH) runs/parts results/parts --against bas_guard
-
-# OURS= or RIVALS= flies none of that side.
-OURS := bas_guard
-RIVALS := leaderboard/bas_shield,leaderboard/dbas_ddp,leaderboard/orca
-COMPENSATED := '+filter=[delay_predictor,wind_offset]'
-DOSES = $(RUN) +experiment=robustness out=runs/robustness $(if $(JOBS),hydra/launcher=joblib hydra.launcher.n_jobs=$(JOBS))
-
-robustness: install
-	$(if $(RIVALS),$(DOSES) controller=$(RIVALS) $(COMPENSATED))
-	$(if $(OURS),$(DOSES) controller=$(OURS))
-	$(PUBLISH) runs/robustness results/robustness --note "All but bas_guard fly behind the delay and wind filters."
-
-guard: install
-	$(BIN)/python -m safeswarm.benchmark.studies.guard
-
-lidar: install
-	$(BIN)/python -m safeswarm.benchmark.studies.lidar $(filter %.world,$(MAP_FILES))
-
-# FLIGHTS=DIR names the logs that the plant is fitted to. CASES=DIR adds DIR/stack.yaml.
-crazyflie: install
-	$(if $(FLIGHTS),$(BIN)/safeswarm fit "$(FLIGHTS)" --out results/crazyflie)
-	$(BIN)/python -m safeswarm.benchmark.studies.crazyflie examples/window.yaml $(if $(CASES),$(CASES)/stack.yaml)
-	out=$$(mktemp -d) && trap 'rm -r "$$out"' EXIT && \
-	$(RUN) controller=bas_guard env=file env.path=examples/window.yaml env.name=window episodes=1 out="$$out/runs" && \
-	$(BIN)/safeswarm export "$$out/runs" --out "$$out/lab" && cp "$$out/lab/export.png" results/crazyflie/
-
-stress: install
-	$(BIN)/python -m safeswarm.benchmark.studies.stress
-
-# WEIGHTS=PATH names GCBF+'s double-integrator actor.pkl (docs/rivals.md).
-.PHONY: arena
-arena: install
-	$(if $(WEIGHTS),,$(error make arena needs WEIGHTS=PATH, the actor.pkl of GCBF+'s double integrator))
-	$(BIN)/python -m safeswarm.benchmark.studies.arena "$(WEIGHTS)"
+# Earlier names, for the studies that answer their questions now.
+.PHONY: hard ablation targets flagship
+hard: SUITE := hard
+hard: TRACK := open
+hard: leaderboard
+ablation: parts
+targets flagship: maps

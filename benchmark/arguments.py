@@ -18,13 +18,14 @@ _RUN = """examples:
 top-level keys:
 """
 _BENCH = """keys:
-  suite=standard    or hard
+  suite=standard    or hard; or wide, the headline: other vehicles, unknown maps and a measured Crazyflie
+  track=open        or guarded, on which all fly behind the same joint plan and guard
   episodes=N        the first N of each scene; by default the suite's number
   env=A,B           only these of the suite's scenes
   out=runs/bench    where episodes are kept, and the report is written
   controller.KEY=VALUE, +filter=, +cost=, device, backend, threads, batch_size, record: as for `safeswarm run`
 
-example: safeswarm bench mine.py +filter=guard suite=hard out=runs/mine"""
+example: safeswarm bench mine.py suite=wide track=guarded out=runs/mine"""
 _STRESS = """keys:
   budget=300        episodes of the search; shrinking takes more
   env=NAME          search around this scene, in place of all of `wide`; an env.KEY=VALUE is not varied
@@ -66,7 +67,9 @@ example, for a controller that flies only point masses: safeswarm check mine.py 
 _TUNE = """It maximises success, less half the collisions. docs/tuning.md has the objective's smaller terms.
 
 example, whose last three keys are the defaults:
-  safeswarm tune controller=bas,cbf_po env=forest,trap trials=16 episodes=4 out=runs/tuned"""
+  safeswarm tune controller=bas,cbf_po env=forest,trap trials=16 episodes=4 out=runs/tuned
+
+`suite=wide`, and perhaps `track=guarded`, in place of `env` gives it the scenes and the budget that the rivals had."""
 _JOBS = "a job's folder, or any folder above jobs"
 
 

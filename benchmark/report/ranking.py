@@ -18,14 +18,26 @@ _RANKING = (
     "is its success less the rival's, in points, on the episodes that both flew; p is McNemar's, with Holm's "
     "correction over the rivals."
 )
+#: What parts equal rates where all fly behind the guard, in order, with the title and the digits of each.
+COSTS = {
+    "time_to_goal": ("Time", 2),
+    "control_effort": ("Effort", 2),
+    "guard_interventions": ("Interventions", 0),
+    "controller_ms": ("Compute", 1),
+}
+COSTS_NOTE = (
+    "Time, effort and compute are geometric means over a controller's successes, each divided by the median of the "
+    "controllers that succeeded in that episode. Interventions are the agent-steps that the guard changed in such an "
+    "episode. Equal rates are parted by these in turn, as they are shown."
+)
 _BY_SCENE = f"+ marks a rival that beats the entry on that scene, and - one that loses to it (Holm, p < {ALPHA})."
 
 
-def ranking(study: Study) -> pd.DataFrame:
+def ranking(study: Study, by_costs: bool = False) -> pd.DataFrame:
     """A row for each controller, best first: `rank`, `scenes`, `episodes`, and each pooled rate with its interval.
 
-    Equal success is parted by fewer collisions, and equals share a rank. One that lacks a scene which another flew
-    has no rank, and comes last.
+    Equal success is parted by fewer collisions, and then `by_costs` by the columns of `costs`. Equals share a rank.
+    One that lacks a scene which another flew has no rank, and comes last.
     """
     rows = {}
     for label in study.cells["controller_label"].unique():
@@ -37,9 +49,34 @@ def ranking(study: Study) -> pd.DataFrame:
         rows[label] = row
     table = pd.DataFrame.from_dict(rows, "index")
     table["whole"] = (table["scenes"] == study.episodes["env_label"].nunique()) & (table["episodes"] > 0)
-    table = table.sort_values(["whole", *_RATES], ascending=[False, False, True], kind="stable")
-    places = table.groupby(["whole", *_RATES], sort=False, dropna=False).ngroup().rank(method="min")
+    if by_costs:
+        table = table.join(costs(study.episodes))
+    keys = ["whole", *_RATES, *table.filter(COSTS)]
+    table = table.sort_values(keys, ascending=[key not in ("whole", "success") for key in keys], kind="stable")
+    places = table.groupby(keys, sort=False, dropna=False).ngroup().rank(method="min")
     return table.assign(rank=places.where(table["whole"]))
+
+
+def costs(episodes: pd.DataFrame) -> pd.DataFrame:
+    """By controller, those of `COSTS` that all have, as `COSTS_NOTE` describes them."""
+    won, columns = episodes[episodes["success"].astype(bool)], {}
+    for name, (_, digits) in COSTS.items():
+        if name not in won or won[name].isna().any():
+            continue
+        if name == "guard_interventions":
+            means = won[name].groupby(won["controller_label"]).mean()
+        else:
+            logs = np.log(won[name].where(won[name] > 0))
+            excess = logs - logs.groupby([won[key] for key in ("env_label", *EPISODE)]).transform("median")
+            means = np.exp(excess.groupby(won["controller_label"]).mean())
+        columns[name] = means.round(digits)
+    return pd.DataFrame(columns)
+
+
+def cost_entries(row: Any) -> dict[str, Entry]:
+    """By title, the `costs` that a row of `ranking` has."""
+    known = ((title, row[name], digits) for name, (title, digits) in COSTS.items() if name in row)
+    return {title: _NONE if np.isnan(x) else Entry(f"{x:.{digits}f}", order=x) for title, x, digits in known}
 
 
 def leads(episodes: pd.DataFrame, entry: str) -> pd.DataFrame:
@@ -61,9 +98,10 @@ def ranking_table(study: Study, ranks: pd.DataFrame, tests: pd.DataFrame, entry:
         rank = Entry(f"{row['rank']:.0f}", order=row["rank"]) if row["whole"] else _NONE
         pooled = _pooled(row) if row["episodes"] else [Entry(REFUSED), _NONE, _NONE]
         lead = _lead(tests.loc[label]) if label in tests.index else [_NONE] * 3
-        rows.append([Entry(names[label]), rank, *pooled, *lead])
+        rows.append([Entry(names[label]), rank, *pooled, *lead, *cost_entries(row).values()])
+    titles = list(cost_entries(ranks.iloc[0]))
     header = ["Controller", "Rank", "Success (%)", "Collided (%)", "Episodes, scenes", "Entry's lead", "p", "Better"]
-    return Table("Leaderboard", header, {"": rows}, _RANKING)
+    return Table("Leaderboard", header + titles, {"": rows}, f"{_RANKING} {COSTS_NOTE}" if titles else _RANKING)
 
 
 def _pooled(row: Any) -> list[Entry]:

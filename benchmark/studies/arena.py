@@ -21,6 +21,7 @@ from ..job import Job
 from ..report import formats
 from ..storage.digest import code_digest
 from ..storage.files import write_atomically
+from .pages import topics
 
 
 class Setting(NamedTuple):
@@ -47,26 +48,6 @@ COMPARED = (
     Setting(1024, 16, 0, 1),
 )
 PATIENCE = 20.0  # s without a first arrival, after which an episode of the comparison ends
-
-_TEXT = """# Arena
-
-Remade by `make arena WEIGHTS=PATH`, with seed {seed}. [docs/rivals.md](../../docs/rivals.md) has the scene and the
-controllers. The measures are GCBF+'s: an agent is safe if it never collides, and succeeds if it is also within 0.1 m of
-its goal at some step. Agents in one episode are not independent, so the rates have no intervals.
-
-## GCBF+ here and in its own simulator
-
-The policy is as published (`controller.goal_range=null`). The two simulators draw different episodes.
-
-{agreement}
-
-## GCBF+ and its rivals
-
-All fly the same episodes. One ends when every agent has been at its goal, when none has newly reached it for
-{patience:g} s, or after 30 s and 10 s for each metre of the side. Arrival times are of the agents that arrived.
-
-{comparison}
-"""
 
 
 @signals.watched()
@@ -151,13 +132,10 @@ def study(weights: Path, rivals: Sequence[str], most: int, seed: int, runs: Path
         rates |= {"Succeed here, %": ours["Succeed, %"], "Succeed there, %": succeed}
         agreement.append(_named(setting) | {"Steps": steps} | rates)
     comparison = [_named(key[0]) | {"Controller": key[1]} | _measured(job, PATIENCE) for key, job in races.items()]
-    tables = {"agreement": pd.DataFrame(agreement), "comparison": pd.DataFrame(comparison)}
     out.mkdir(parents=True, exist_ok=True)
-    grids = {}
-    for name, table in tables.items():
-        formats.write_csv(table, out / f"{name}.csv")
-        grids[name] = formats.markdown_grid(table.astype(str).map(formats.markdown_text))
-    (out / "README.md").write_text(_TEXT.format(seed=seed, patience=PATIENCE, **grids), encoding="utf-8")
+    for name, table in (("agreement", agreement), ("comparison", comparison)):
+        formats.write_csv(pd.DataFrame(table), out / f"{name}.csv")
+    topics.arena(out)
 
 
 @program

@@ -1,4 +1,4 @@
-"""The entrants' episodes as the package ships them: NAME.csv.gz, and NAME.json.gz, which says what flew where."""
+"""The entrants' episodes as the package ships them: BOARD.csv.gz, and BOARD.json.gz, which says what flew where."""
 
 import gzip
 import hashlib
@@ -6,7 +6,7 @@ import io
 import json
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,67 +16,83 @@ import pandas as pd
 from ...envs import InputError
 from ..storage.columns import no_rows, with_hits
 from ..storage.files import write_atomically
+from ..storage.labels import grouped
 from ..storage.study import StoredJob
 from . import suite as suites
 from .suite import Suite
 
-#: The controller's time is left out, as it belongs to one machine.
-_COLUMNS = ["controller", "env", *no_rows().columns.drop(["seed", "controller_ms"])]
+_COLUMNS = ["controller", "env", *no_rows().columns, "guard_interventions"]
+_ABOUT_A_CELL = ("status", "error", "traits", "backend", "device", "typed")
 
 
-def as_cell(job: StoredJob, controller: str, episodes: int, typed: str = "") -> StoredJob:
-    """A job under these names, cut to its first episodes, and without the settings that would lengthen its labels."""
+def as_cell(job: StoredJob, controller: str, episodes: int, typed: str) -> StoredJob:
+    """A job under these names, cut to its first episodes, and without the settings that would tell its cases apart."""
     sides = {"controller": {"name": controller}, "env": {"name": job.names["env"]}}
     config = sides | {"seed": job.config["seed"], "episodes": min(episodes, job.config["episodes"])}
-    meta = job.meta | {"code_digest": "", "env_digest": "", "typed": typed or job.typed}
+    meta = job.meta | {"code_digest": "", "env_digest": "", "typed": typed}
     return StoredJob(job.folder, meta, config, job.rows[job.rows["episode"] < episodes])
 
 
 @dataclass
 class Published:
-    """A suite's shipped episodes."""
+    """A suite's shipped episodes on one track."""
 
-    jobs: list[StoredJob]
+    jobs: list[StoredJob]  # one for each entrant and scene
     tuning: dict[str, str]  # each entrant's budget, or nothing
-    fingerprints: dict[str, Any]  # by scene
+    fingerprints: dict[str, Any]  # by the label of a leg
+    kept: list[str]  # the entrants that flew before the last change to their code
+
+    def beside(self, entry: Sequence[StoredJob]) -> list[StoredJob]:
+        """The rivals on the episodes that these jobs flew. Their compute times are left out, as another machine's."""
+        rivals = []
+        for scene, own in grouped(entry, lambda job: job.names["env"]).items():
+            flown = pd.concat(job.rows[["seed", "episode"]] for job in own)
+            for job in (job for job in self.jobs if job.names["env"] == scene):
+                rows = job.rows.merge(flown).assign(controller_ms=np.nan)
+                rivals.append(replace(job, rows=rows, config=job.config | {"episodes": 0}))
+        return rivals
 
 
-def write(suite: Suite, jobs: Sequence[StoredJob], tuning: Mapping[str, str], fingerprints: Mapping[str, Any]) -> None:
-    """Ship these jobs, which `as_cell` has named."""
+def write(suite: Suite, published: Published) -> None:
+    """Ship jobs that `as_cell` has named. A scene of which an entrant refused any case counts as refused."""
     tables, cells = [], []
-    for job in jobs:
-        cells.append(job.names | {key: job.meta.get(key) for key in ("status", "error", "traits", "backend", "device")})
-        if len(job.rows):
-            tables.append(job.rows.assign(**job.names)[_COLUMNS])
-    text = pd.concat(tables).to_csv(index=False, float_format="%.4g", lineterminator="\n").encode()
+    for jobs in grouped(published.jobs, lambda job: tuple(job.names.values())).values():
+        first = next((job for job in jobs if job.refusal), jobs[0])
+        cells.append(first.names | {key: first.meta.get(key) for key in _ABOUT_A_CELL})
+        tables += [job.rows.assign(**job.names) for job in jobs if not first.refusal]
+    table = pd.concat(tables).filter(_COLUMNS)
+    text = table.to_csv(index=False, float_format="%.4g", lineterminator="\n").encode()
     about = {"version": suite.version, "seed": suite.seed, "sha256": hashlib.sha256(text).hexdigest()}
-    about |= {"cells": cells, "tuning": tuning, "fingerprints": fingerprints}
-    for path, content in zip(_paths(suite), (text, json.dumps(about, indent=1).encode()), strict=True):
+    about |= vars(published) | {"cells": cells}
+    del about["jobs"]
+    for path, content in zip(paths(suite), (text, json.dumps(about, indent=1).encode()), strict=True):
         write_atomically(path, gzip.compress(content, mtime=0))
 
 
 def read(suite: Suite) -> Published:
     """What `write` wrote for this version of the suite."""
-    paths, advice = _paths(suite), f"install safeswarm again, or in a checkout run `make {suite.results}`"
+    files = paths(suite)
     try:
-        text, content = (gzip.decompress(path.read_bytes()) for path in paths)
+        text, content = (gzip.decompress(path.read_bytes()) for path in files)
         about = json.loads(content)
         if hashlib.sha256(text).hexdigest() != about["sha256"]:
-            raise ValueError(f"{paths[0]} does not match its checksum")
+            raise ValueError(f"{files[0]} does not match its checksum")
         if (about["version"], about["seed"]) != (suite.version, suite.seed):
             raise ValueError(f"they are of version {about['version']} and seed {about['seed']}")
     except (OSError, EOFError, zlib.error, ValueError, KeyError) as error:
+        advice = f"install safeswarm again, or in a checkout run `{suite.command}`"
         raise InputError(f"the published episodes of {suite} cannot be used ({error}): {advice}") from None
-    rows = with_hits(pd.read_csv(io.BytesIO(text))).assign(seed=suite.seed, controller_ms=np.nan)
-    groups, jobs = dict(iter(rows.groupby(["controller", "env"]))), []
-    for cell in about["cells"]:
-        own = groups.get((cell["controller"], cell["env"]), rows.iloc[:0]).drop(columns=["controller", "env"])
-        config = {side: {"name": cell[side]} for side in ("controller", "env")}
-        entrant = suite.entrants.get(cell["controller"])
-        meta = cell | {"typed": entrant.typed if entrant else ""}
-        jobs.append(StoredJob(paths[0], meta, config | {"seed": suite.seed, "episodes": len(own)}, own))
-    return Published(jobs, about["tuning"], about["fingerprints"])
+    rows = with_hits(pd.read_csv(io.BytesIO(text)))
+    groups = dict(iter(rows.groupby(["controller", "env"])))
+    jobs = [_job(cell, groups.get((cell["controller"], cell["env"]), rows[:0]), suite) for cell in about["cells"]]
+    return Published(jobs, about["tuning"], about["fingerprints"], about.get("kept", []))
 
 
-def _paths(suite: Suite) -> list[Path]:
-    return [suites.FOLDER / f"{suite.name}.{kind}.gz" for kind in ("csv", "json")]
+def _job(cell: Mapping[str, Any], rows: pd.DataFrame, suite: Suite) -> StoredJob:
+    config = {side: {"name": cell[side]} for side in ("controller", "env")} | {"seed": suite.seed, "episodes": 0}
+    return StoredJob(paths(suite)[0], dict(cell), config, rows.drop(columns=["controller", "env"]))
+
+
+def paths(suite: Suite) -> list[Path]:
+    """Of the table, and of what describes it."""
+    return [suites.FOLDER / f"{suite.board}.{kind}.gz" for kind in ("csv", "json")]

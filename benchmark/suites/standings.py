@@ -1,8 +1,11 @@
 """An entry's place among a suite's published rivals: as text, as a table and as a page."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+
+import pandas as pd
 
 from ...core.errors import NotApplicable
 from .. import naming
@@ -12,10 +15,11 @@ from ..report.clips import read_footage
 from ..report.page import page
 from ..report.ranking import leads, ranking, ranking_table, scene_table
 from ..report.summary import summarize
-from ..report.tables import footnotes, result_tables
+from ..report.tables import REFUSED, footnotes, result_tables
+from ..storage.labels import grouped
 from ..storage.load import load_jobs
 from ..storage.merge import merge
-from ..storage.study import Study
+from ..storage.study import StoredJob, Study
 from .rows import Published, as_cell
 from .suite import Suite
 
@@ -32,33 +36,56 @@ def write_standings(suite: Suite, published: Published, jobs: Sequence[Job], not
 
     Returns 1 if any of them failed.
     """
-    name, typed, episodes = jobs[0].labels[0], jobs[0].typed, jobs[0].options.episodes
+    name, typed, episodes = jobs[0].labels[0], jobs[0].typed, min(jobs[0].options.episodes, suite.episodes)
     entry = f"{name if naming.is_titled(typed) else typed} (entry)"
     stored = load_jobs(job.folder for job in jobs)
-    own = merge([as_cell(job, f"{name} (entry)", episodes, entry) for job in stored.jobs], stored.damaged).as_typed()
-    flown = [job for job in own.jobs if job.status == "finished"]
-    failures = [f"{entry} failed on {job.cell[0]}: {job.meta.get('error')}" for job in own.unfinished] + own.damaged
-    refusals = [note for note in footnotes(own) if note.startswith(entry)]
+    cells = [as_cell(job, f"{name} (entry)", episodes, entry) for job in stored.jobs]
+    flown, refusals = [job for job in cells if job.status == "finished"], _refusals(cells, entry)
+    failures = _failures(cells, entry) + stored.damaged
     if not flown and not failures:
         raise NotApplicable("\n".join(refusals))
     if not flown:
         log.error("error: %s flew no scene of %s, so it has no rank", entry, suite)
         return 1
 
-    scenes = [job.names["env"] for job in flown]
-    rivals = [as_cell(job, job.names["controller"], episodes) for job in published.jobs if job.names["env"] in scenes]
-    study = merge([*flown, *rivals]).as_typed()
+    own, study = merge(flown).as_typed(), merge([*flown, *published.beside(flown)]).as_typed()
     study.problems += failures
-    which = "all scenes" if len(scenes) == len(suite.scenes) else f"{len(scenes)} of the {len(suite.scenes)} scenes"
-    scope = f"{which} of {suite} ({', '.join(scenes)}), with {episodes} episodes of each"
     time = f"The entry took {own.episodes['controller_ms'].mean():.3g} ms for one step of one episode on this machine."
-    _write(study, own, entry, scope, [*footnotes(study), *refusals, *notes, time], folder)
+    notes = [*footnotes(study), *refusals, *notes, time]
+    _write(study, own, ranking(study, suite.guarded), _scope(suite, own), notes, folder)
     return int(bool(failures))
 
 
-def _write(study: Study, own: Study, entry: str, scope: str, notes: list[str], folder: Path) -> None:
+def _where(jobs: Sequence[StoredJob]) -> str:
+    """Their scenes, with the number of cases where one has several."""
+    counts = Counter(job.names["env"] for job in jobs)
+    return ", ".join(f"{count} cases of {scene}" if count > 1 else scene for scene, count in counts.items())
+
+
+def _refusals(cells: Sequence[StoredJob], entry: str) -> list[str]:
+    """A note on the scenes that the entry refused, with its first reason."""
+    refused = [job for job in cells if job.refusal]
+    return [f"{entry} is {REFUSED} on {_where(refused)}: {refused[0].refusal}"] if refused else []
+
+
+def _failures(cells: Sequence[StoredJob], entry: str) -> list[str]:
+    """A message for each error."""
+    failed = (job for job in cells if job.status != "finished" and not job.refusal)
+    by_error = grouped(failed, lambda job: job.meta.get("error"))
+    return [f"{entry} failed on {_where(jobs)}: {error}" for error, jobs in by_error.items()]
+
+
+def _scope(suite: Suite, own: Study) -> str:
+    counts = own.episodes["env"].value_counts().filter(suite.scenes)
+    which = "all scenes" if len(counts) == len(suite.scenes) else f"{len(counts)} of the {len(suite.scenes)} scenes"
+    each = f"{counts.iloc[0]} episodes of each" if counts.nunique() == 1 else f"{', '.join(map(str, counts))} episodes"
+    return f"{which} of {suite} ({', '.join(counts.index)}), with {each}"
+
+
+def _write(study: Study, own: Study, ranks: pd.DataFrame, scope: str, notes: list[str], folder: Path) -> None:
     """The page also has every controller's measures on each scene, and a player of the entry's `own` episodes."""
-    ranks, tests = ranking(study), leads(study.episodes, entry)
+    entry = own.cells["controller_label"].iloc[0]
+    tests = leads(study.episodes, entry)
     leaderboard, by_scene = ranking_table(study, ranks, tests, entry), scene_table(study, ranks, entry)
     verdict = f"{entry} ranks {ranks.loc[entry, 'rank']:.0f} of {ranks['whole'].sum()} on {scope}."
     text = formats.terminal([leaderboard, by_scene], notes, study.problems, _LEGEND)

@@ -1,5 +1,6 @@
 """How a setting is scored, and how the finalists are compared."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from pydantic import BaseModel
 OBJECTIVE = "success - collided/2 + (agent_success_rate + agent_safe_rate)/10 - time_to_goal/exit_time/100"
 #: The score of a trial that raises, and of an episode with a control that is not finite. All others score more.
 WORST = -1.0
+_BEST = 1.2
+DEFAULT = "the default"  # among the finalists
 
 
 class SceneResult(BaseModel):
@@ -21,12 +24,17 @@ class SceneResult(BaseModel):
 
 
 class Trial(BaseModel):
-    """A setting, by dotted path, and how it did. All trials of a study that have `envs` have the same ones."""
+    """A setting, by dotted path, and how it did.
+
+    All trials of a study that have `envs` have the same ones, but one that was `dropped` has only the first of them.
+    Its score is then an estimate.
+    """
 
     values: dict[str, Any]
     score: float
     envs: list[SceneResult] = []
     error: str = ""
+    dropped: bool = False
 
 
 def score(rows: pd.DataFrame, exit_time: float) -> float:
@@ -34,6 +42,30 @@ def score(rows: pd.DataFrame, exit_time: float) -> float:
     value = 1.0 * rows["success"] - rows["collided"] / 2 + (rows["agent_success_rate"] + rows["agent_safe_rate"]) / 10
     value -= rows["time_to_goal"].fillna(exit_time) / exit_time / 100
     return float(value.mask(rows["controller_failed"], WORST).mean())
+
+
+class Race:
+    """Tells when a setting is too far behind the `earlier` ones to take one of the first `places` among them."""
+
+    def __init__(self, earlier: Sequence[Trial], places: int) -> None:
+        whole = [trial for trial in earlier if trial.envs and not trial.dropped]
+        self._scores = np.array([[scene.score for scene in trial.envs] for trial in whole])  # [trial, scene]
+        ranked = sorted((trial.score for trial in whole), reverse=True)
+        self._bar = ranked[places - 1] if len(ranked) >= places else None
+
+    def is_lost(self, flown: Sequence[SceneResult]) -> bool:
+        """Whether it falls short even if, on each other scene, it gets halfway from the best so far to perfect."""
+        if self._bar is None or len(flown) == self._scores.shape[1]:
+            return False
+        return self._completed(flown, (self._scores.max(0) + _BEST) / 2) < self._bar
+
+    def estimate(self, flown: Sequence[SceneResult]) -> float:
+        """Its score, if it did as the others do on average on the scenes that it has not flown."""
+        return self._completed(flown, self._scores.mean(0))
+
+    @staticmethod
+    def _completed(flown: Sequence[SceneResult], others: np.ndarray) -> float:
+        return float(np.mean([*(scene.score for scene in flown), *others[len(flown) :]]))
 
 
 def merit(trial: Trial, default: Trial, episodes: int) -> float:

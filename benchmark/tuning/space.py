@@ -49,6 +49,10 @@ class Space:
             _owner(config, path)[path.split(".")[-1]] = value
         return config
 
+    def centre(self, settings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+        """The mean of each number, on its own scale, and the commonest of each choice."""
+        return {path: _centre([s[path] for s in settings], kind) for path, kind in self.distributions.items()}
+
     def propose(self, done: Sequence[Trial], seed: int) -> dict[str, Any]:
         """The next setting, at first the default. It depends on the arguments alone, so a restart changes nothing."""
         if not done:
@@ -70,6 +74,15 @@ class Space:
             return study.ask(self.distributions).params
         finally:
             optuna.logging.set_verbosity(verbosity)
+
+
+def _centre(values: list[Any], distribution: Any) -> Any:
+    if hasattr(distribution, "choices") or not all(isinstance(value, int | float) for value in values):
+        return max(values, key=values.count)
+    inside = np.clip(values, distribution.low, distribution.high)
+    mean = np.exp(np.log(inside).mean()) if distribution.log else inside.mean()
+    mean = float(np.clip(mean, distribution.low, distribution.high))  # the logarithm's rounding may have left the range
+    return round(mean) if isinstance(distribution.low, int) else mean
 
 
 def _owner(config: dict[str, Any], path: str) -> dict[str, Any]:

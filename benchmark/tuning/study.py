@@ -19,8 +19,9 @@ from ..config import Composer
 from ..job import Job
 from ..storage.files import write_atomically
 from ..storage.labels import differing, flatten
+from ..suites.suite import Leg, Suite
 from . import tuned_config
-from .objective import OBJECTIVE, WORST, SceneResult, Trial, merit, score
+from .objective import DEFAULT, OBJECTIVE, WORST, Race, SceneResult, Trial, merit, score
 from .space import Space
 
 log = logging.getLogger("safeswarm")
@@ -28,8 +29,7 @@ log = logging.getLogger("safeswarm")
 #: Added to `seed`. `safeswarm run` refuses seeds this large, so no evaluation meets a tuning episode.
 SEED_OFFSET = 2**63
 _FINALISTS = 2  # the best settings that are flown again, beside the default
-_FURTHER = 2  # on this many times a trial's episodes
-_DEFAULT = "the default"
+_FURTHER, _FURTHER_ON_A_SUITE = 2, 3  # on so many times a trial's episodes
 
 
 class History(BaseModel):
@@ -41,36 +41,43 @@ class History(BaseModel):
 
 
 class Study:
-    """`given` is as `controller=` takes it. `built` keeps environments between studies, for `parts.shared_env`."""
+    """`given` is as `controller=` takes it. `built` keeps environments between studies, for `parts.shared_env`.
 
-    def __init__(self, given: str, overrides: Sequence[str], out: Path, built: dict[str, Env]) -> None:
-        composer = Composer()
-        configs = composer.sweep(composer.prepare([f"controller={given}", *overrides]), multirun=True)
-        first = configs[0]
-        if swept := [key for key in first if key != "env" and any(c[key] != first[key] for c in configs)]:
-            raise InputError(f"{swept[0]}: tune takes lists only for `controller` itself and for env keys")
-        if first["shards"] != 1:
-            raise InputError("shards: tune does not split episodes; start one process for each controller")
-        self._built = built
-        jobs = [self._job(config) for config in configs]
-        self.name, self.typed = jobs[0].labels[0], naming.typed(given, overrides)
-        self.seed, self.episodes = jobs[0].options.seed, jobs[0].options.episodes
-        self.scenes = {_scene_label(config, configs): config for config in configs}
-        self.space = Space(first["controller"])
+    With a `suite`, it searches on that one's scenes and track, for the best mean score, as the suite ranks by the mean.
+    """
+
+    def __init__(
+        self, given: str, overrides: Sequence[str], out: Path, built: dict[str, Env], suite: Suite | None = None
+    ) -> None:
+        configs = _one_for_each_scene(given, overrides)
+        self._built, self._suite, self._config = built, suite, configs[0]
+        controller = suite.equipped(configs[0]["controller"]) if suite else configs[0]["controller"]
+        own = self._job(controller, configs[0]["env"])
+        self.name, self.typed = own.labels[0], naming.typed(given, overrides)
+        self.seed, self.episodes = own.options.seed, own.options.episodes
+        self.further = self.episodes * (_FURTHER_ON_A_SUITE if suite else _FURTHER)
+        self.legs = self._legs(configs, range(self.episodes))
+        self.further_legs = self._legs(configs, range(self.episodes, self.episodes + self.further))
+        jobs = [self._job(controller, leg.env) for leg in self.legs]
+        self.space = Space(controller)
         self.path = out / (re.sub(r"[^\w-]+", "_", self.name) + ".yaml")
         self.history_path = self.path.with_suffix(".trials.json")
-        #: The shipped config that the tuned one can inherit from, and its content.
-        self.base = given if given in plugins.configs("controller") else None
-        self.inherited = composer.compose([f"controller={given}"])["controller"] if self.base else {}
+        self.given = given
         self.setup = {
-            "controller": [first["controller"], list(first["controller"].get("filters") or ())],
+            "controller": [controller, list(controller.get("filters") or ())],
             "env": [[job.config["env"], job.env.digest] for job in jobs],
             "episodes": self.episodes,
             "seed": self.seed,
             "backend": [[job.backend, job.device.type] for job in jobs],
             "code": [job.code_digest for job in jobs],
             "objective": OBJECTIVE,
-        }
+        } | ({"suite": str(suite)} if suite else {})
+
+    def _legs(self, configs: Sequence[Mapping[str, Any]], episodes: range) -> list[Leg]:
+        if self._suite:
+            return self._suite.legs(episodes, self.seed)
+        scenes = {_scene_label(config, configs): config["env"] for config in configs}
+        return [Leg(label, env, 0, episodes) for label, env in scenes.items()]
 
     def incumbent(self, folder: Path) -> dict[str, Any] | None:
         """The setting of this controller's config in `folder`, if it has one there."""
@@ -100,87 +107,120 @@ class Study:
         with locks.alone(self.path.with_name(f".{self.path.stem}.lock"), self.path):
             history = self.stored()
             while len(history.trials) < trials:
-                setting = self.space.propose(history.trials, self.seed)
-                history.trials.append(self._try(setting, range(self.episodes), history))
+                setting = self._next(history.trials, incumbent)
+                history.trials.append(self._try(setting, self.legs, history.trials, _FINALISTS))
                 self._keep(history, history.trials[-1], f"trial {len(history.trials)} of {trials}")
-            settings = _finalists(history.trials[:trials], incumbent)
+            settings = self._finalists(history.trials[:trials], incumbent)
             finalists = {name: self._confirm(name, setting, history) for name, setting in settings.items()}
             if all(trial.score == WORST for trial in finalists.values()):
-                reason = finalists[_DEFAULT].error or "controls not finite"
+                reason = finalists[DEFAULT].error or "controls not finite"
                 log.error("error: every trial of %s failed: %s", self.name, reason)
                 return None
             write_atomically(self.path, self._winners_config(trials, finalists).encode())
         return self.path
+
+    def _next(self, done: Sequence[Trial], incumbent: dict[str, Any] | None) -> dict[str, Any]:
+        """The default, then any other incumbent, and then what the search proposes."""
+        if len(done) == 1 and incumbent and incumbent != done[0].values:
+            return incumbent
+        return self.space.propose(done, self.seed)
+
+    def _finalists(self, trials: Sequence[Trial], incumbent: dict[str, Any] | None) -> dict[str, dict[str, Any]]:
+        """By name, the default, any incumbent, and the best other settings. A tie goes to the earlier trial.
+
+        On a suite they are joined by the centre of the best trials, in which those trials' luck averages out.
+        """
+        settings = {DEFAULT: trials[0].values} | ({"the incumbent": incumbent} if incumbent else {})
+        places = len(settings) + _FINALISTS
+        ranked = sorted(enumerate(trials, 1), key=lambda item: -item[1].score)
+        for number, trial in ranked:
+            if len(settings) < places and trial.score > WORST and trial.values not in settings.values():
+                settings[f"trial {number}"] = trial.values
+        if not self._suite:
+            return settings
+        centre = self.space.centre([trial.values for _, trial in ranked[: max(3, len(trials) // 6)]])
+        return {"the centre": centre} | dict(reversed(settings.items()))  # the likely winners first, to drop the rest
 
     def _confirm(self, name: str, setting: dict[str, Any], history: History) -> Trial:
         """A finalist's flight on the episodes that follow the trials'."""
         for trial in history.confirmations:
             if trial.values == setting:
                 return trial
-        trial = self._try(setting, range(self.episodes, (1 + _FURTHER) * self.episodes), history)
+        trial = self._try(setting, self.further_legs, history.confirmations, 1 if self._suite else None)
         history.confirmations.append(trial)
         self._keep(history, trial, f"on further episodes, {name}")
         return trial
 
     def _keep(self, history: History, trial: Trial, title: str) -> None:
         write_atomically(self.history_path, json.dumps(history.model_dump(exclude_defaults=True), indent=1).encode())
-        outcome = f"failed: {trial.error}" if trial.error else f"scores {trial.score:.4f}"
-        log.info("%s: %s %s", self.typed, title, outcome)
+        outcome = "is dropped" if trial.dropped else f"scores {trial.score:.4f}"
+        log.info("%s: %s %s", self.typed, title, f"failed: {trial.error}" if trial.error else outcome)
 
-    def _try(self, setting: dict[str, Any], episodes: range, history: History) -> Trial:
-        """Fly a setting. The first that flies may refuse scenes. Later ones fly just its scenes, so scores compare."""
-        flown = next((trial.envs for trial in history.trials + history.confirmations if trial.envs), [])
+    def _try(self, setting: dict[str, Any], legs: Sequence[Leg], earlier: Sequence[Trial], places: int | None) -> Trial:
+        """Fly a setting, for as long as it may still take one of so many `places` among the earlier ones.
+
+        The first that flies may refuse scenes. Later ones fly just its scenes, so that scores compare.
+        """
+        flown = {scene.env for scene in next((trial.envs for trial in earlier if trial.envs), [])}
+        race, results = Race(earlier, places or len(earlier) + 1), list[SceneResult]()
         try:
-            if flown:
-                results = [self._fly(setting, scene.env, episodes) for scene in flown]
-            else:
-                results = self._fly_where_applicable(setting, episodes)
+            if not flown:
+                results = self._fly_where_applicable(setting, legs)
+            for leg in (leg for leg in legs if leg.label in flown):
+                results.append(self._fly(setting, leg))
+                if race.is_lost(results):
+                    return Trial(values=setting, score=race.estimate(results), envs=results, dropped=True)
         except plugins.FAILURES as error:
             return Trial(values=setting, score=WORST, error=plugins.blame(error) or "no reason was given")
         return Trial(values=setting, score=float(np.mean([scene.score for scene in results])), envs=results)
 
-    def _fly_where_applicable(self, setting: dict[str, Any], episodes: range) -> list[SceneResult]:
+    def _fly_where_applicable(self, setting: dict[str, Any], legs: Sequence[Leg]) -> list[SceneResult]:
         results = []
-        for scene in self.scenes:
+        for leg in legs:
             try:
-                results.append(self._fly(setting, scene, episodes))
+                results.append(self._fly(setting, leg))
             except NotApplicable as error:
                 refusal = error
         if not results:
             raise refusal
         return results
 
-    def _fly(self, setting: dict[str, Any], scene: str, episodes: range) -> SceneResult:
-        job = self._job(self.scenes[scene] | {"controller": self.space.config_of(setting)})
-        job.options.seed += SEED_OFFSET
-        rows = pd.concat(batch.rows for batch in runner.batches(job, episodes, record=False))
-        success, collided = rows["success"].mean(), rows["collided"].mean()
-        return SceneResult(env=scene, score=score(rows, job.env.template.exit_time), success=success, collided=collided)
+    def _fly(self, setting: dict[str, Any], leg: Leg) -> SceneResult:
+        controller = self.space.config_of(setting)
+        job = self._job(self._suite.equipped(controller) if self._suite else controller, leg.env)
+        job.options.seed = SEED_OFFSET + (self.seed + leg.seed) % SEED_OFFSET
+        rows = pd.concat(batch.rows for batch in runner.batches(job, leg.episodes, record=False))
+        rates = {name: rows[name].mean() for name in ("success", "collided")}
+        return SceneResult(env=leg.label, score=score(rows, job.env.template.exit_time), **rates)
 
-    def _job(self, config: Mapping[str, Any]) -> Job:
-        return Job({**config, "out": None}, env=parts.shared_env(config["env"], self._built), keep_refusal=True)
+    def _job(self, controller: Mapping[str, Any], env: Mapping[str, Any]) -> Job:
+        config = {**self._config, "controller": controller, "env": env, "out": None}
+        return Job(config, env=parts.shared_env(env, self._built), keep_refusal=True)
 
     def _winners_config(self, trials: int, finalists: Mapping[str, Trial]) -> str:
-        """The config of the best finalist: what differs from a shipped one, or else all of it."""
-        further = _FURTHER * self.episodes
-        winner = max(finalists, key=lambda name: merit(finalists[name], finalists[_DEFAULT], further))
-        config = self.space.config_of(finalists[winner].values)
-        changes = tuned_config.changes(self.inherited, config, set(self.space.distributions))
-        if self.base and changes is not None:
-            config = {"defaults": [f"/controller/{self.base}@_here_", "_self_"], **changes}
+        """The config of the best finalist, below the comments that say how it was found."""
+        if self._suite:
+            winner, scenes = max(finalists, key=lambda name: finalists[name].score), f"those of {self._suite}"
+        else:
+            winner = max(finalists, key=lambda name: merit(finalists[name], finalists[DEFAULT], self.further))
+            scenes = ", ".join(scene.env for scene in finalists[winner].envs)
         budget = f"{trials} trials of {self.episodes} episodes a scene, with seed={self.seed}"
-        comments = tuned_config.comments(budget, further, finalists, winner)
+        comments = tuned_config.comments(budget, scenes, self.further, finalists, winner, not self._suite)
+        config = self.space.config_of(finalists[winner].values)
+        config = tuned_config.shortened(self.given, config, set(self.space.distributions))
         return comments + yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
 
-def _finalists(trials: Sequence[Trial], incumbent: dict[str, Any] | None) -> dict[str, dict[str, Any]]:
-    """By name, the default, any incumbent, and the best other settings. A tie goes to the earlier trial."""
-    settings = {_DEFAULT: trials[0].values} | ({"the incumbent": incumbent} if incumbent else {})
-    places = len(settings) + _FINALISTS
-    for number, trial in sorted(enumerate(trials, 1), key=lambda item: -item[1].score):
-        if len(settings) < places and trial.score > WORST and trial.values not in settings.values():
-            settings[f"trial {number}"] = trial.values
-    return settings
+def _one_for_each_scene(given: str, overrides: Sequence[str]) -> list[dict[str, Any]]:
+    """The jobs' configs, which may differ in nothing but `env`."""
+    composer = Composer()
+    configs = composer.sweep(composer.prepare([f"controller={given}", *overrides]), multirun=True)
+    first = configs[0]
+    if swept := [key for key in first if key != "env" and any(c[key] != first[key] for c in configs)]:
+        raise InputError(f"{swept[0]}: tune takes lists only for `controller` itself and for env keys")
+    if first["shards"] != 1:
+        raise InputError("shards: tune does not split episodes; start one process for each controller")
+    return configs
 
 
 def _scene_label(config: Mapping[str, Any], configs: Sequence[Mapping[str, Any]]) -> str:

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import plugins
-from .objective import Trial
+from ..config import Composer
+from .objective import DEFAULT, Trial
 
 HEADER = "# Written by `safeswarm tune`"
 
@@ -19,18 +20,35 @@ def provenance(given: str) -> str:
     return f"{lines[0].removeprefix(HEADER + ': ')} {lines[1].removeprefix('# ')}"
 
 
-def comments(budget: str, further: int, finalists: Mapping[str, Trial], winner: str) -> str:
-    """The lines above the config. The finalists, the default first, flew `further` episodes of each scene."""
-    best, default = finalists[winner], next(iter(finalists.values()))
-    worse = [own.env for own, other in zip(best.envs, default.envs, strict=False) if own.success < other.success]
+def comments(budget: str, scenes: str, further: int, finalists: Mapping[str, Trial], winner: str, each: bool) -> str:
+    """The lines above the config. The finalists flew `further` episodes a scene. With `each`, losses are named."""
+    pairs = zip(finalists[winner].envs, finalists[DEFAULT].envs, strict=False)
+    worse = [own.env for own, other in pairs if each and own.success < other.success]
     caveat = f" It had fewer successes than the default on {', '.join(worse)}." if worse else ""
-    scores = ", ".join(f"{name} {trial.score:.4f}" for name, trial in finalists.items())
+    scores = ", ".join(f"{name} {'dropped' if t.dropped else format(t.score, '.4f')}" for name, t in finalists.items())
     return (
         f"{HEADER}: {budget}.\n"
-        f"# Scenes: {', '.join(scene.env for scene in best.envs)}.\n"
+        f"# Scenes: {scenes}.\n"
         f"# Scores on {further} further episodes a scene: {scores}.\n"
         f"# This is {winner}.{caveat}\n"
     )
+
+
+def shortened(given: str, config: dict[str, Any], pinned: set[str]) -> dict[str, Any]:
+    """If `given` is a shipped config, what `config` adds to it, and the `pinned` paths. Otherwise all of `config`."""
+    if given not in plugins.configs("controller"):
+        return config
+    composer, wanted = Composer(), list(config.get("filters") or ())
+    inherited = composer.compose([f"controller={given}"])["controller"]
+    own = list(inherited.get("filters") or ())
+    added = [name for name in wanted if name not in own]
+    if added and wanted == own + added and set(added) <= plugins.BUILT_IN["filter"].keys():
+        inherited = composer.compose([f"controller={given}", f"+filter=[{','.join(added)}]"])["controller"]
+    else:
+        added = []
+    if (found := changes(inherited, config, pinned)) is None:
+        return config
+    return {"defaults": [f"/controller/{given}@_here_", *(f"/filter/{name}" for name in added), "_self_"], **found}
 
 
 def changes(old: Mapping[str, Any], new: Mapping[str, Any], pinned: set[str], at: str = "") -> dict[str, Any] | None:

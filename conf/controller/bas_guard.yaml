@@ -38,6 +38,7 @@ filters:
     movers: false
 outermost_filters: [delay_predictor, wind_offset, guard]  # a filter that is added goes inside these
 search:
+  step: {low: 0.1, high: 0.4}
   temperature: {low: 1.0, high: 30.0, log: true}
   noise_level: {low: 0.4, high: 1.2}
   margin: {low: 0.0, high: 1.5}

@@ -28,6 +28,7 @@ costs:
     weight: 5000.0
     alpha: 0.0
 search:
+  step: {low: 0.1, high: 0.4}
   temperature: {low: 1.0, high: 30.0, log: true}
   noise_level: {low: 0.4, high: 1.2}
   margin: {low: 0.1, high: 1.5}

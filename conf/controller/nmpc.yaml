@@ -7,7 +7,7 @@ name: nmpc
 
 search:
   step: {low: 0.2, high: 0.8, log: true}
-  speed: {low: 0.5, high: 1.4}
+  speed: {low: 0.4, high: 1.4}
   decay: {low: 0.4, high: 4.0, log: true}
   effort: {low: 0.01, high: 1.0, log: true}
   damping: {low: 2.0, high: 80.0, log: true}

@@ -6,7 +6,7 @@ defaults:
 name: orca
 
 search:
-  speed: {low: 0.5, high: 1.4}
+  speed: {low: 0.4, high: 1.4}
   gain: {low: 1.5, high: 8.0, log: true}
   turn: {low: 1.5, high: 8.0, log: true}
   preview: {low: 0.0, high: 2.0}

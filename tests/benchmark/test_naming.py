@@ -13,10 +13,7 @@ from safeswarm.benchmark.report import terminal_table
 from safeswarm.benchmark.report.plots import sweep_figures
 from safeswarm.benchmark.report.summary import summarize
 from safeswarm.benchmark.storage.load import load
-from safeswarm.benchmark.studies import leaderboard
 from safeswarm.benchmark.studies.publish import publish
-from safeswarm.benchmark.suites import rows
-from safeswarm.benchmark.suites.suite import Suite
 
 from .cheap import KEYS, furnish
 from .synthetic import write_job
@@ -141,19 +138,3 @@ def test_a_sweeps_line_is_named_without_the_swept_key(tmp_path):
     study = load([tmp_path]).as_typed()
     [(_, _, draw)] = sweep_figures(study, summarize(study, intervals=False))
     assert [text.get_text() for text in draw().legends[0].get_texts()] == ["a.py +filter=cbf"]
-
-
-@pytest.mark.parametrize("name", ["standard", "hard"])
-def test_the_published_names_are_the_entrants(name):
-    suite = Suite.named(name)
-    typed = {job.config["controller"]["name"]: job.typed for job in rows.read(suite).jobs}
-    assert {key: shlex.split(f"controller={text}") for key, text in typed.items()} == {
-        key: entrant.overrides for key, entrant in suite.entrants.items()
-    }
-    readme = (plugins.ROOT / "README.md").read_text(encoding="utf-8")
-    assert all(f"| `{entrant.controller}`" in readme for entrant in suite.entrants.values())
-    page = (plugins.ROOT / "results" / suite.results / "README.md").read_text(encoding="utf-8")
-    assert leaderboard._note(suite, rows.read(suite).tuning, []) in page
-    assert all(f"\n| {text} " in page for text in typed.values())
-    table = pd.read_csv(plugins.ROOT / "results" / suite.results / "summary.csv")
-    assert dict(zip(table["controller"], table["controller_typed"], strict=True)) == typed

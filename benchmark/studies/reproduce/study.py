@@ -54,14 +54,15 @@ class Reproduction:
             report.save_trajectories([self.folders[scene, name] for name in names], out / f"{scene}.png")
         formats.write_csv(summarize(load(list(self.folders.values()))), out / "table.csv")
         table = report.terminal_table(list(self.folders.values()))
-        verdicts = formats.markdown_grid(pd.DataFrame(claims.judge(rows)).rename(columns=str.capitalize))
+        judged = pd.DataFrame(claims.judge(rows))
+        verdicts = formats.markdown_grid(judged.rename(columns=str.capitalize))
         variants = [design.ladder(), design.singly(design.PRINTED), design.singly(design.CHOICES)]
         ablations = list(map(self._table, variants))
         sweep = self._sweep()
         formats.write_csv(sweep, out / "sweep.csv")
         save_tradeoff(sweep, out / "sweep.png")
         template = Path(__file__).with_name("findings.md").read_text(encoding="utf-8")
-        text = template.format(*ablations, table=table, verdicts=verdicts, **vars(self))
+        text = template.format(*ablations, table=table, verdicts=verdicts, finding=_finding(judged), **vars(self))
         (out / "README.md").write_text(text, encoding="utf-8")
         return f"{table}\n\n{verdicts}\n\nWrote {out / 'README.md'} and its figures."
 
@@ -84,6 +85,16 @@ class Reproduction:
                 point = {"scene": scene, "family": family, "margin": margin, "value": variant.name}
                 lines.append(point | _estimates(self.variant(variant, scene)))
         return pd.DataFrame(lines).round(4)
+
+
+def _finding(judged: pd.DataFrame) -> str:
+    """A line for each claim, with the controllers for which it holds, fails, or does neither on every scene."""
+    lines = []
+    for claim, own in judged.groupby("claim"):
+        verdicts = own.groupby("controller", sort=False)["verdict"].agg(lambda scenes: claims.both(*scenes))
+        parts = (f"*{verdict}* for {', '.join(names.index)}" for verdict, names in verdicts.groupby(verdicts))
+        lines.append(f"{claim}: {'; '.join(parts)}.")
+    return "\n".join(lines)
 
 
 def _estimates(rows: pd.DataFrame) -> dict[str, float]:

@@ -242,7 +242,8 @@ def main() -> None:
             parser.error(f"--{name}: no such file: {path}")
     options.out.mkdir(parents=True, exist_ok=True)
     devices = ["cpu", *["cuda"] * torch.cuda.is_available()]
-    print(f"{machine.processor()}, {threads.cores()} cores; CUDA is {'' if 'cuda' in devices else 'not '}measured")
+    processor = f"{threads.cores()} cores of {machine.processor()}"
+    print(f"{processor}; CUDA is {'' if 'cuda' in devices else 'not '}measured")
     rows: list[Any] = []
     measured = [sampling(episodes, device) for device in devices for episodes in (1, 16)]
     measured += [held_to_avx2()] if "+avx512f" in jit.host()[1] else []
@@ -254,6 +255,7 @@ def main() -> None:
             rows.append((group, name, value, unit))
     frame = pd.DataFrame(rows, columns=["group", "name", "value", "unit"])
     frame.to_csv(options.out / "speed.csv", index=False, float_format="%.4g")
+    (options.out / "machine.txt").write_text(processor + "\n", encoding="utf-8")
     table = frame.set_index(["group", "name"])["value"]
     plot(table, options.out / "scaling.png")
     for name, value, relation, bound in ratios(table):

@@ -12,6 +12,7 @@ noise_level: 0.8
 neighbours: coasting
 guide: true
 search:
+  step: {low: 0.1, high: 0.4}
   temperature: {low: 1.0, high: 30.0, log: true}
   noise_level: {low: 0.4, high: 1.2}
   margin: {low: 0.1, high: 1.5}

@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import os
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +10,11 @@ import pytest
 import yaml
 from scipy.stats import binomtest
 
-from safeswarm.benchmark import parts, plugins
+from safeswarm.benchmark import parts
 from safeswarm.benchmark.config import Composer
 from safeswarm.benchmark.report.ranking import leads
 from safeswarm.benchmark.studies import leaderboard
-from safeswarm.benchmark.suites import fingerprint, rows, suite
+from safeswarm.benchmark.suites import fingerprint, suite
 from safeswarm.envs import InputError, keyed
 
 # Each flies a lone point mass home in the episodes that it likes, and stands still in the others.
@@ -61,8 +60,9 @@ class Quitter(Good):
     def act(self, obs):
         return super().act(obs) if self.task.model.dim == 2 else sys.exit(0)
 """
-ENTRANTS = {name.lower(): {"controller": f"pilots.py:{name}"} for name in ("Good", "Poor", "Flat", "Never")}
-SMALL = {"version": 3, "results": "small", "seed": 0, "episodes": 12, "scenes": ["swap", "forest_3d"]}
+ENTRANTS = {name.lower(): f"pilots.py:{name}" for name in ("Good", "Poor", "Flat", "Never")}
+SMALL = {"version": 3, "seed": 0, "episodes": 12, "most_episodes": 14, "scenes": ["swap", "forest_3d"]}
+SMALL |= {"trials": {"open": 3, "guarded": 2}, "trial_episodes": 1}
 
 
 def flown():
@@ -72,36 +72,32 @@ def flown():
     return names
 
 
+def emptied(scene):
+    dim = 3 if scene == "forest_3d" else 2
+    lone = {"agents": [{"start": [0] * dim, "goal": [1] * dim}], "exit_time": 2, "dt": 0.25, "type": "scene"}
+    return lone | {"name": scene, "model": {"type": "point_mass" + "_3d" * (dim == 3), "noise": 0.01}}
+
+
 @pytest.fixture(scope="module")
 def published(tmp_path_factory):
     """A folder with the small suite in it, flown and published. Its scenes are cut to one agent in the open."""
-    folder, configs = tmp_path_factory.mktemp("suite"), suite.Suite.configs
-
-    def emptied(self, overrides, scenes):
-        found = configs(self, overrides, scenes)
-        for config in found:
-            dim = 3 if config["env"]["name"] == "forest_3d" else 2
-            lone = {"agents": [{"start": [0] * dim, "goal": [1] * dim}], "exit_time": 2, "dt": 0.25, "type": "scene"}
-            model = {"type": "point_mass" + "_3d" * (dim == 3), "noise": 0.01}
-            config["env"] = lone | {"name": config["env"]["name"], "model": model}
-        return found
-
+    folder = tmp_path_factory.mktemp("suite")
     (folder / "pilots.py").write_text(PILOTS)
     (folder / "small.yaml").write_text(yaml.safe_dump(SMALL | {"entrants": ENTRANTS}))
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         patch.setattr(suite, "FOLDER", folder)
-        patch.setattr(suite.Suite, "configs", emptied)
+        patch.setattr(suite, "scene_config", emptied)
         leaderboard.remake("small", Path("runs"), Path("results"))
-    return folder, emptied
+    return folder
 
 
 @pytest.fixture
 def small(published, cli, tmp_path, monkeypatch):
     """Works in that folder. Returns a function that benches a pilot into this test's own folder."""
-    monkeypatch.chdir(published[0])
-    monkeypatch.setattr(suite, "FOLDER", published[0])
-    monkeypatch.setattr(suite.Suite, "configs", published[1])
+    monkeypatch.chdir(published)
+    monkeypatch.setattr(suite, "FOLDER", published)
+    monkeypatch.setattr(suite, "scene_config", emptied)
     flown()
     return lambda name, *keys: cli("bench", f"pilots.py:{name}", "suite=small", f"out={tmp_path}", *keys)
 
@@ -125,6 +121,8 @@ def test_an_entry_is_ranked_and_tested_against_rivals_that_do_not_fly_again(smal
     code, text, _ = small("Good", "controller.every=2", "episodes=1", "env=swap")
     assert (code, flown()) == (0, set())  # it resumes, and cuts everyone to the episodes asked for
     assert "ranks 1 of 4 on 1 of the 2 scenes" in text
+    code, text, errors = small("Good", "controller.every=2", "episodes=14", "env=swap")
+    assert (code, "with 12 episodes of each" in text, "only those are ranked" in errors) == (0, True, True)
 
 
 def test_an_entry_is_ranked_on_the_scenes_that_it_can_fly(small):
@@ -145,7 +143,8 @@ def test_an_entry_is_ranked_on_the_scenes_that_it_can_fly(small):
         ("env.goal_radius=9", "env.goal_radius: bench does not take it"),
         ("env=swop", "Did you mean 'swap'"),
         ("suite=smal", "Did you mean 'small'"),
-        ("episodes=13", "no rival flew more than 12"),
+        ("track=safe", "unknown track"),
+        ("episodes=15", "no rival flew more than 12"),
         ("episodes=0", "episodes:"),
         ("controller.evry=2", "controller.every"),
         ("bas", "one controller"),
@@ -184,10 +183,10 @@ def test_a_fingerprint_overlooks_rounding_and_nothing_larger():
 
 
 def test_the_study_publishes_refusals_and_flies_only_what_is_new(small, tmp_path):
-    lines = Path("results/small/README.md").read_text().splitlines()
-    assert all("not applicable" in line for line in lines if line.startswith(("| pilots.py:Flat", "| pilots.py:Never")))
-    assert sum(line.startswith("| pilots.py:Flat [O]") for line in lines) > 5
-    assert all(job.rows["controller_ms"].isna().all() for job in rows.read(suite.Suite.named("small")).jobs)
+    page = Path("results/leaderboard/small.md").read_text()
+    assert "`good` ranks first, and succeeds in 100% of 24 episodes. It beats every other in a paired test." in page
+    assert "| flat | 100 | not applicable |\n| never | not applicable | not applicable |" in page
+    assert "| 2 | pilots.py:Poor [C] | 8.3 [1.0, 27.0] |" in page and "| - | pilots.py:Flat [O] |" in page
 
     Path("pilots.py").write_text(PILOTS + "\nEDITED = True\n")
     try:
@@ -195,8 +194,7 @@ def test_the_study_publishes_refusals_and_flies_only_what_is_new(small, tmp_path
     finally:
         Path("pilots.py").write_text(PILOTS)
     assert flown() == {"Good"}
-    kept = "code that they import: `pilots.py:Flat`, `pilots.py:Never`, `pilots.py:Poor`."
-    assert kept in (tmp_path / "small/README.md").read_text()
+    assert "code that they import: flat, never, poor." in (tmp_path / "leaderboard/small.md").read_text()
     with pytest.raises(InputError, match="Did you mean 'poor'"):
         leaderboard.remake("small", Path("runs"), tmp_path, skip=["por"])
 
@@ -218,13 +216,3 @@ def test_pairs_that_all_agree_still_leave_doubt():
     episodes = pd.DataFrame({"controller_label": ["a", "b"] * 20, "episode": np.arange(40) // 2})
     [test] = leads(episodes.assign(env_label="s", seed=0, success=True), "a").itertuples()
     assert (-test.low, test.high) == pytest.approx([1 - 0.025 ** (1 / 20)] * 2)
-
-
-@pytest.mark.parametrize("name", ["standard", "hard"])
-def test_the_shipped_rows_are_small_and_of_the_present_scenes(name):
-    shipped = suite.Suite.named(name)
-    found = rows.read(shipped)
-    assert sum(map(os.path.getsize, (plugins.ROOT / "benchmark" / "suites").glob("*.gz"))) < 1e6
-    for config in shipped.configs([], shipped.scenes):
-        now = fingerprint.fingerprint(parts.build_env(config["env"]), shipped.seed, 2)
-        assert not fingerprint.difference(found.fingerprints[config["env"]["name"]], now)

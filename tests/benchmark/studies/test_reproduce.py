@@ -68,8 +68,8 @@ def test_publish_shows_the_rates_of_the_stored_episodes(tmp_path):
         publish(tmp_path / "runs", tmp_path / "board", against="nobody")
     publish(tmp_path / "runs", tmp_path / "board", against="bas_mppi")
     text = (tmp_path / "board" / "README.md").read_text(encoding="utf-8")
-    assert "| bas_mppi | **100 [63, 100]** |\n| oc_npo | 0 [0, 37] |" in text
-    assert "| oc_npo | 0 [0, 37] | 100 [63, 100] |" in text  # the overview
+    assert "| bas_mppi | **100 [63, 100] of 8** |\n| oc_npo | 0 [0, 37] of 8 |" in text
+    assert "**Finding.** Success changes clearly, in points, for oc_npo by -100 on paper_cluttered." in text
     assert "| oc_npo | **-100** |" in text  # eight pairs that all differ: p = 2⁻⁷
 
 

@@ -12,7 +12,7 @@ import yaml
 from safeswarm.benchmark import plugins, runner
 from safeswarm.benchmark.api import make_job
 from safeswarm.benchmark.config import Composer
-from safeswarm.benchmark.tuning.objective import SceneResult, Trial, merit, score
+from safeswarm.benchmark.tuning.objective import Race, SceneResult, Trial, merit, score
 from safeswarm.benchmark.tuning.space import Space
 from safeswarm.benchmark.tuning.study import Study
 from safeswarm.envs import InputError
@@ -237,3 +237,22 @@ def test_the_order_of_outcomes():
 def test_bad_input(cli, override, message):
     code, _, errors = cli("tune", *SETUP, "out=t", override)
     assert (code, message in errors, Path("t").exists()) == (2, True, False), errors
+
+
+def test_a_trial_is_dropped_only_when_it_is_far_behind():
+    def scenes(*scores):
+        return [SceneResult(env="", score=s, success=0, collided=0) for s in scores]
+
+    earlier = [Trial(values={}, score=sum(s) / 2, envs=scenes(*s)) for s in ((1.2, 0), (1.0, 0.2), (-0.4, 0.1))]
+    race = Race(earlier, places=2)  # it must reach 0.6, and may hope for 0.7 on the second scene
+    assert [race.is_lost(scenes(*s)) for s in ((0.49,), (0.51,), (-1, -1))] == [True, False, False]
+    assert race.estimate(scenes(0.3)) == pytest.approx(0.2)
+    assert not Race(earlier, places=4).is_lost(scenes(-1))
+
+
+def test_the_centre_of_settings_is_taken_on_each_scale():
+    search = {"margin": {"low": 0, "high": 2}, "temperature": {"low": 1, "high": 100, "log": True}}
+    search |= {"horizon": {"low": 2, "high": 9}, "guide": {"choices": [True, False]}}
+    space = Space(Composer().compose(["controller=oc_npo"])["controller"] | {"search": search})
+    settings = [dict(zip(search, s, strict=True)) for s in ((0, 1, 2, False), (1, 10, 3, True), (8, 100, 6, True))]
+    assert space.centre(settings) == pytest.approx({"margin": 1, "temperature": 10, "horizon": 4, "guide": True})

@@ -1,0 +1,64 @@
+"""Tune a suite's entrants with its budget, and write their settings into conf/controller/."""
+
+import argparse
+import functools
+import logging
+import shutil
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...core.checked import unknown
+from ...core.errors import InputError
+from .. import plugins
+from ..commands.tune import tune
+from ..config import Composer
+from ..console import program
+from ..suites.suite import Suite
+from .processes import mapping_in
+
+log = logging.getLogger("safeswarm")
+
+_CONFIGS = plugins.ROOT / "conf" / "controller"
+_COMPENSATION = ("delay_predictor", "wind_offset")
+
+
+def retune(name: str, runs: Path, track: str = "open", jobs: int = 1, only: Sequence[str] = ()) -> None:
+    """Go on from the trials in `runs`, in `jobs` processes. `only` picks entrants."""
+    suite = Suite.named(name, track)
+    for key in set(only) - suite.entrants.keys():
+        raise unknown("entrant", key, suite.entrants)
+    (_CONFIGS / suite.board).mkdir(exist_ok=True)
+    keys = only or list(suite.entrants)
+    with mapping_in(jobs) as each:
+        for key, path in zip(keys, each(functools.partial(_tune, suite, runs / suite.board), keys), strict=True):
+            if path is None:
+                raise InputError(f"every trial of {key} failed: see {runs / suite.board}")
+            log.info("Wrote %s", shutil.copy(path, _CONFIGS / suite.board))
+
+
+def _tune(suite: Suite, out: Path, key: str) -> Path | None:
+    """A search starts from the default and the released setting, or behind the guard from the open track's."""
+    own = Composer().compose([f"controller={key}"])["controller"].get("filters") or {}
+    lacking = [] if suite.guarded else [name for name in _COMPENSATION if name not in own]
+    overrides = ["threads=1", "device=cpu", *[f"+filter=[{','.join(lacking)}]"] * bool(lacking)]
+    incumbents = _CONFIGS / (suite.name if suite.guarded else "leaderboard")
+    return tune([key], [], out=out, overrides=overrides, incumbents=incumbents, suite=suite, **suite.budget._asdict())[
+        key
+    ]
+
+
+@program
+def main() -> None:
+    """Run it from the command line."""
+    parser = argparse.ArgumentParser("python -m safeswarm.benchmark.studies.entrants", description=__doc__)
+    parser.add_argument("name", metavar="SUITE")
+    parser.add_argument("runs", type=Path)
+    parser.add_argument("--track", default="open")
+    parser.add_argument("--jobs", type=int, default=1, choices=range(1, 257), metavar="N", help="processes")
+    parser.add_argument("--only", type=lambda names: names.split(","), default=[], metavar="A,B", help="entrants")
+    retune(**vars(parser.parse_args()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
