@@ -1,4 +1,4 @@
-# GCBF+ with its authors' double-integrator weights, which `controller.weights=PATH` names (docs/rivals.md).
+# GCBF+ with its authors' double-integrator weights, which `controller.weights=PATH` names (docs/controllers.md).
 defaults:
   - /core/gcbf
   - _self_

@@ -1,4 +1,4 @@
-# Nonlinear MPC with discrete CBF constraints on CasADi (docs/rivals.md). Needs safeswarm[nmpc].
+# Nonlinear MPC with discrete CBF constraints on CasADi (docs/controllers.md). Needs safeswarm[nmpc].
 defaults:
   - /core/nmpc
   - _self_

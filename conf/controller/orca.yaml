@@ -1,4 +1,4 @@
-# ORCA on the RVO2 library, with a velocity tracker (docs/rivals.md). Needs safeswarm[orca].
+# ORCA on the RVO2 library, with a velocity tracker (docs/controllers.md). Needs safeswarm[orca].
 defaults:
   - /core/orca
   - _self_

@@ -1,4 +1,4 @@
-# GCBF+'s double-integrator scene (docs/rivals.md).
+# GCBF+'s double-integrator scene (docs/controllers.md).
 defaults:
   - common/settings@_here_
   - /family/arena

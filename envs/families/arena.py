@@ -1,4 +1,4 @@
-"""The double-integrator scene of GCBF+ (Zhang, So, Garg and Fan, arXiv 2401.14554). See docs/rivals.md."""
+"""The double-integrator scene of GCBF+ (Zhang, So, Garg and Fan, arXiv 2401.14554). See docs/controllers.md."""
 
 import math
 from collections.abc import Mapping

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from ....core import signals
+from ....core.errors import NotApplicable
 from ... import plugins
 
 
@@ -34,7 +35,7 @@ class Checklist:
     needed: ClassVar[tuple[str, ...]]
 
     def verdicts(self) -> list[Verdict]:
-        """Run every check."""
+        """Run every check. `NotApplicable` from the first one goes to the caller, as then none says anything."""
         verdicts, blocker = [], ""
         for name in self.remedies:
             try:
@@ -43,6 +44,8 @@ class Checklist:
                 status = "note" if isinstance(said, Note) else "skipped" if said else "ok"
                 verdicts.append(Verdict(name, status, said or ""))
             except plugins.FAILURES as error:
+                if isinstance(error, NotApplicable) and not verdicts:
+                    raise
                 detail = str(error) if isinstance(error, BrokenError) else f"it raised {plugins.blame(error)}"
                 verdicts.append(Verdict(name, "FAILED", detail))
                 blocker = name if name in self.needed else ""

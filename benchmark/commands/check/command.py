@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ....controllers import Controller, with_mapping
 from ....core.checked import Count, check
+from ....core.errors import NotApplicable
 from ....envs.env import overlay
 from ....envs.scene import make_model
 from ... import arguments, devices, machine, parts, plugins
@@ -42,14 +43,23 @@ def main(argv: list[str]) -> int:
     own, overrides = arguments.take(args.overrides, ["steps"])
     steps = check("steps", own.get("steps", 8), Count)
     failures: list[tuple[type[Checklist], str]] = []
-    for heading, checklist, run in _sections(args.plugin, overrides, steps):
+    sections, refusals = _sections(args.plugin, overrides, steps), []
+    for heading, checklist, run in sections:
         print(heading, flush=True)
-        for name, status, detail in run():
+        try:
+            verdicts = run()
+        except NotApplicable as refusal:
+            print(f"  not applicable: {refusal}")
+            refusals.append(refusal)
+            continue
+        for name, status, detail in verdicts:
             print(f"  {name:<13} {status}{': ' if detail else ''}{detail}")
             if status == "FAILED":
                 if (checklist, name) not in failures:
                     print(textwrap.indent(textwrap.fill(f"To mend it: {checklist.remedies[name]}", 100), " " * 16))
                 failures.append((checklist, name))
+    if refusals and len(refusals) == len(sections):
+        raise NotApplicable(f"nothing was checked, as it refused every scene: {refusals[0]}")
     print(f"\nFailed checks: {len(failures)}." if failures else "\nNo check failed.")
     wrong_shapes = any(name == "shapes" and checklist is not ModelChecklist for checklist, name in failures)
     if wrong_shapes and not _scene_chosen(overrides):
@@ -94,7 +104,8 @@ def _setting(subject: Subject, overrides: Sequence[str]) -> Iterator[str]:
 
 
 def _flown(subject: Subject, config: _Config, steps: int) -> _Section:
-    job, checklist = Job(config), FilterChecklist if subject.kind == "filter" else ControllerChecklist
+    job = Job(config, keep_refusal=True)
+    checklist = FilterChecklist if subject.kind == "filter" else ControllerChecklist
 
     def make() -> Controller:
         controller = parts.build_controller(job.config["controller"])
@@ -103,6 +114,8 @@ def _flown(subject: Subject, config: _Config, steps: int) -> _Section:
         return controller
 
     def run() -> list[Verdict]:
+        if job.refusal:
+            raise job.refusal
         with machine.share_of_cores(job.options.threads, for_torch=job.backend != "fused"):
             verdicts = checklist(make, job.env, job.options.seed, steps).verdicts()
         advice = devices.advice(job.controller)

@@ -212,6 +212,13 @@ def test_a_multirun_and_a_search_go_on_past_a_refusal(cli):
     assert "# Scenes: swap." in Path("t/Flat.yaml").read_text()
 
 
+def test_check_passes_over_a_refused_scene_but_not_over_all(cli):
+    Path("pilots.py").write_text(PILOTS)
+    code, text, _ = cli("check", "pilots.py:Flat", "env=forest_3d", "steps=1")
+    assert (code, "not applicable: it has no height" in text, "No check failed" in text) == (2, True, False)
+    assert cli("check", "pilots.py:Never", "steps=1")[0] == 2
+
+
 def test_pairs_that_all_agree_still_leave_doubt():
     episodes = pd.DataFrame({"controller_label": ["a", "b"] * 20, "episode": np.arange(40) // 2})
     [test] = leads(episodes.assign(env_label="s", seed=0, success=True), "a").itertuples()

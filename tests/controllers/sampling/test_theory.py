@@ -1,7 +1,7 @@
 """`PathIntegral` against closed forms, Riccati's equation, finite differences and the printed formulas.
 
 Every episode of a batch poses the same problem with its own sampling noise, so episodes are independent estimates.
-`pytest -s` shows the figures that docs/theory.md quotes.
+`pytest -s` shows the figures.
 """
 
 from dataclasses import dataclass
