@@ -68,19 +68,21 @@ LAUNCH = $(RUN) $(if $(JOBS),hydra/launcher=joblib hydra.launcher.n_jobs=$(JOBS)
 # MAPS=DIR names the public map files, in its folders barn/, db-cbs/, dynobench/ and movingai/.
 MAP_FILES = $(if $(MAPS),$(wildcard $(MAPS)/barn/*.world $(MAPS)/db-cbs/*.yaml $(MAPS)/dynobench/*.yaml $(MAPS)/movingai/*.scen))
 
-# These two take all suites and tracks, or those that SUITE and TRACK name. ONLY=A,B tunes only these entrants.
+# These two take all suites and tracks, or those that SUITE and TRACK name. CONTROLLERS=A,B tunes only these entrants,
+# and TRIALS and TRIAL_EPISODES replace the budget.
 SUITE := wide hard standard
 TRACK := open guarded
 FOR_EACH_BOARD = set -e; for track in $(TRACK); do for suite in $(SUITE); do
 
 tune: install
-	$(FOR_EACH_BOARD) $(STUDY).entrants $$suite runs/tune --track $$track $(IN_JOBS) $(addprefix --only ,$(ONLY)); done; done
+	$(FOR_EACH_BOARD) $(STUDY).entrants $$suite runs/tune --track $$track $(IN_JOBS) $(addprefix --only ,$(CONTROLLERS)) \
+		$(addprefix --trials ,$(TRIALS)) $(addprefix --episodes ,$(TRIAL_EPISODES)); done; done
 
 # It also writes the episodes that `safeswarm bench` ships. SKIP=A,B leaves entrants out. KEEP=A,B or KEEP=all keeps
 # their episodes although their code has changed.
 leaderboard: install
 	$(FOR_EACH_BOARD) $(STUDY).leaderboard $$suite runs/leaderboard/$$suite-$$track --track $$track $(IN_JOBS) \
-		$(addprefix --skip ,$(SKIP)) $(addprefix --keep ,$(KEEP)); done; done
+		$(addprefix --skip ,$(SKIP)) $(addprefix --keep ,$(KEEP)) $(if $(WEIGHTS),--weights "$(WEIGHTS)"); done; done
 
 parts: install
 	$(LAUNCH) +experiment=parts out=runs/parts
@@ -95,7 +97,7 @@ maps: install
 	for map in $(filter-out %.scen %infeasible_0.yaml,$(MAP_FILES)); do $(ON_FILE) env.arrival=together episodes=40 || exit; done
 	for map in $(filter %maze-32-32-2-even-1.scen %random-32-32-10-random-1.scen,$(MAP_FILES)); do $(ON_FILE) env.agents=100 episodes=5 || exit; done
 	$(STUDY).publish runs/maps results/maps --question "Does it solve public maps?" \
-		--note "It needs \`MAPS=DIR\`, and flies the default settings on seed 2. Moving AI's maps have 100 agents, and the others \`env.arrival=together\`. Both controllers were developed with these maps, so they are not held out."
+		--note "It needs \`MAPS=DIR\`, with [files of BARN, db-CBS, Dynobench and Moving AI](../../docs/maps.md), and flies the default settings on seed 2. Moving AI's maps have 100 agents, and the others \`env.arrival=together\`. Both controllers were developed with these maps, so they are not held out."
 
 # OURS= or RIVALS= flies none of that side.
 OURS := bas_guard

@@ -37,8 +37,7 @@ def main(argv: list[str]) -> int:
     published = rows.read(suite)
     legs = _legs(suite, check("episodes", own.get("episodes", suite.episodes), Count), own.get("env"))
 
-    config = suite.config([f"controller={controller}", *overrides]) | {"out": str(out)}
-    jobs = [suite.job(config, leg, naming.typed(controller, overrides)) for leg in legs]
+    jobs = _jobs(suite, legs, controller, overrides, out)
     folder = out / f"bench-{suite.board}"
     files.make_folder(folder)
     for job, leg in zip(jobs, legs, strict=True):
@@ -57,6 +56,13 @@ def _legs(suite: Suite, episodes: int, chosen: str | None) -> list[Leg]:
     for scene in set(scenes) - set(suite.scenes):
         raise unknown(f"scene of {suite}", scene, suite.scenes)
     return [leg for leg in suite.legs(range(episodes)) if leg.env["name"] in scenes]
+
+
+def _jobs(suite: Suite, legs: Sequence[Leg], controller: str, overrides: Sequence[str], out: Path) -> list[Job]:
+    """Cases share one config, as composing one for each would take longer than most flights."""
+    words, typed = [f"controller={controller}", *overrides], naming.typed(controller, overrides)
+    shared = suite.config(words) if suite.of_cases else None
+    return [suite.job((shared or suite.config(words, leg.label)) | {"out": str(out)}, leg, typed) for leg in legs]
 
 
 def _verify(job: Job, leg: Leg, suite: Suite, published: Published) -> None:
@@ -97,4 +103,4 @@ def _tuning(given: str, overrides: Sequence[str], published: Published) -> list[
     for budget in (budgets := dict.fromkeys(published.tuning.values())):
         names = ", ".join(key for key, its in published.tuning.items() if its == budget) if len(budgets) > 1 else "all"
         notes.append(f"Rivals tuned ({names}): {budget}" if budget else f"Rivals not tuned: {names}.")
-    return notes
+    return [*notes, "The rivals' searches started from earlier tuned settings, as docs/tuning.md tells."]

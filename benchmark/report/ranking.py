@@ -25,10 +25,13 @@ COSTS = {
     "guard_interventions": ("Interventions", 0),
     "controller_ms": ("Compute", 1),
 }
-COSTS_NOTE = (
+RATIOS_NOTE = (
     "Time, effort and compute are geometric means over a controller's successes, each divided by the median of the "
-    "controllers that succeeded in that episode. Interventions are the agent-steps that the guard changed in such an "
-    "episode. Equal rates are parted by these in turn, as they are shown."
+    "controllers that succeeded in that episode."
+)
+COSTS_NOTE = (
+    f"{RATIOS_NOTE} Interventions are the agent-steps that the guard changed in such an episode. Equal rates are "
+    "parted by these in turn, as they are shown."
 )
 _BY_SCENE = f"+ marks a rival that beats the entry on that scene, and - one that loses to it (Holm, p < {ALPHA})."
 

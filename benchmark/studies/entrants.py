@@ -1,6 +1,7 @@
 """Tune a suite's entrants with its budget, and write their settings into conf/controller/."""
 
 import argparse
+import dataclasses
 import functools
 import logging
 import shutil
@@ -14,7 +15,7 @@ from .. import plugins
 from ..commands.tune import tune
 from ..config import Composer
 from ..console import program
-from ..suites.suite import Suite
+from ..suites.suite import Budget, Suite
 from .processes import mapping_in
 
 log = logging.getLogger("safeswarm")
@@ -23,9 +24,10 @@ _CONFIGS = plugins.ROOT / "conf" / "controller"
 _COMPENSATION = ("delay_predictor", "wind_offset")
 
 
-def retune(name: str, runs: Path, track: str = "open", jobs: int = 1, only: Sequence[str] = ()) -> None:
-    """Go on from the trials in `runs`, in `jobs` processes. `only` picks entrants."""
+def retune(name: str, runs: Path, track: str = "open", jobs: int = 1, only: Sequence[str] = (), **budget: int) -> None:
+    """Go on from the trials in `runs`, in `jobs` processes. `only` picks entrants; `budget` replaces the suite's."""
     suite = Suite.named(name, track)
+    suite = dataclasses.replace(suite, budget=suite.budget._replace(**budget))
     for key in set(only) - suite.entrants.keys():
         raise unknown("entrant", key, suite.entrants)
     (_CONFIGS / suite.board).mkdir(exist_ok=True)
@@ -57,6 +59,8 @@ def main() -> None:
     parser.add_argument("--track", default="open")
     parser.add_argument("--jobs", type=int, default=1, choices=range(1, 257), metavar="N", help="processes")
     parser.add_argument("--only", type=lambda names: names.split(","), default=[], metavar="A,B", help="entrants")
+    for key in Budget._fields:
+        parser.add_argument(f"--{key}", type=int, default=argparse.SUPPRESS, help="in place of the suite's")
     retune(**vars(parser.parse_args()))
 
 

@@ -13,7 +13,6 @@ from ...core import signals
 from ...core.checked import unknown
 from ...core.errors import InputError, NotApplicable
 from .. import plugins
-from ..config import override
 from ..console import program
 from ..job import Job
 from ..runner import execute
@@ -83,9 +82,10 @@ def _entrant_keys(suite: Suite, names: Sequence[str]) -> list[str]:
 
 def _config(suite: Suite, given: str, runs: Path, weights: Path | None) -> dict[str, Any]:
     overrides = [f"controller={given}", "record=0", "threads=1", "device=cpu"]
-    if weights and "weights" in suite.config(overrides)["controller"]:
-        overrides.append(override("controller.weights", weights.resolve()))
-    return suite.config(overrides) | {"out": str(runs)}
+    config = suite.config(overrides) | {"out": str(runs)}
+    if weights and "weights" in config["controller"]:
+        config["controller"]["weights"] = str(weights.resolve())
+    return config
 
 
 def _fingerprints(suite: Suite, jobs: dict[str, Job], runs: Path) -> dict[str, Any]:

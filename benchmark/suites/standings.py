@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +17,7 @@ from ..report.page import page
 from ..report.ranking import leads, ranking, ranking_table, scene_table
 from ..report.summary import summarize
 from ..report.tables import REFUSED, footnotes, result_tables
+from ..storage.columns import COUNTS, FLAGS, no_rows, with_hits
 from ..storage.labels import grouped
 from ..storage.load import load_jobs
 from ..storage.merge import merge
@@ -40,7 +42,9 @@ def write_standings(suite: Suite, published: Published, jobs: Sequence[Job], not
     entry = f"{name if naming.is_titled(typed) else typed} (entry)"
     stored = load_jobs(job.folder for job in jobs)
     cells = [as_cell(job, f"{name} (entry)", episodes, entry) for job in stored.jobs]
-    flown, refusals = [job for job in cells if job.status == "finished"], _refusals(cells, entry)
+    cells = _without_a_choice_of_cases(cells, jobs) if suite.of_cases else cells
+    flown = [job for job in cells if not job.refusal and (suite.of_cases or job.status == "finished")]
+    refusals = _refusals(cells, entry)
     failures = _failures(cells, entry) + stored.damaged
     if not flown and not failures:
         raise NotApplicable("\n".join(refusals))
@@ -49,11 +53,33 @@ def write_standings(suite: Suite, published: Published, jobs: Sequence[Job], not
         return 1
 
     own, study = merge(flown).as_typed(), merge([*flown, *published.beside(flown)]).as_typed()
-    study.problems += failures
+    study.problems = failures
     time = f"The entry took {own.episodes['controller_ms'].mean():.3g} ms for one step of one episode on this machine."
     notes = [*footnotes(study), *refusals, *notes, time]
     _write(study, own, ranking(study, suite.guarded), _scope(suite, own), notes, folder)
     return int(bool(failures))
+
+
+def _without_a_choice_of_cases(cells: Sequence[StoredJob], jobs: Sequence[Job]) -> list[StoredJob]:
+    """An entry must not shed the cases that it would lose.
+
+    So an error counts as a failed episode, and a refusal holds for all cases of that scene with that model.
+    """
+    kinds = {job.folder: (job.labels[1], type(job.env.template.model)) for job in jobs}
+    refused = {kinds[cell.folder]: cell.meta for cell in cells if cell.refusal}
+    judged = []
+    for cell in cells:
+        if kinds[cell.folder] in refused:
+            judged.append(replace(cell, meta=refused[kinds[cell.folder]]))
+        else:
+            judged.append(cell if cell.status == "finished" else replace(cell, rows=_lost(cell.config["seed"])))
+    return judged
+
+
+def _lost(seed: int) -> pd.DataFrame:
+    """The row of an episode that its controller ended with an error."""
+    row = dict.fromkeys(COUNTS, 0) | dict.fromkeys(FLAGS, False) | {"seed": seed, "controller_failed": True}
+    return with_hits(pd.DataFrame([row]).reindex(columns=no_rows().columns))
 
 
 def _where(jobs: Sequence[StoredJob]) -> str:
@@ -78,7 +104,8 @@ def _failures(cells: Sequence[StoredJob], entry: str) -> list[str]:
 def _scope(suite: Suite, own: Study) -> str:
     counts = own.episodes["env"].value_counts().filter(suite.scenes)
     which = "all scenes" if len(counts) == len(suite.scenes) else f"{len(counts)} of the {len(suite.scenes)} scenes"
-    each = f"{counts.iloc[0]} episodes of each" if counts.nunique() == 1 else f"{', '.join(map(str, counts))} episodes"
+    all_cases = suite.episodes * len(suite.scenes)
+    each = f"{counts.sum()} of its {all_cases} cases" if suite.of_cases else f"{counts.iloc[0]} episodes of each"
     return f"{which} of {suite} ({', '.join(counts.index)}), with {each}"
 
 

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import yaml
 
 from ...core.checked import unknown
-from ...envs import Env
+from ...envs import Env, InputError
 from .. import parts
-from ..config import Composer
+from ..config import Composer, identity
 from ..job import Job
 from . import cases
 
 log = logging.getLogger("safeswarm")
 
 FOLDER = Path(__file__).parent
+_UNLIKE = ("paper_simple", "flight")  # scenes that differ in nearly every setting
 TRACKS = ("open", "guarded")
 ENTRANTS = ["bas_guard", "bas_shield", "bas_mppi", "bas_pi2", "bas_reps", "mppi", "shield_mppi", "dbas_ddp", "orca"]
 ENTRANTS += ["nmpc", "cbf_pd", "bas", "oc_po", "cbf_po", "cbf_npo", "oc_npo", "bas_literal"]
@@ -100,10 +101,16 @@ class Suite:
         turns = itertools.islice(enumerate(zip(*drawn, strict=True)), episodes.start, episodes.stop)
         return [Leg(f"{env['name']} {k}", env, k, range(1)) for k, envs in turns for env in envs]
 
-    def config(self, overrides: Sequence[str]) -> dict[str, Any]:
-        """The config of one controller on this track, which `job` lays over a leg."""
+    def config(self, overrides: Sequence[str], scene: str | None = None) -> dict[str, Any]:
+        """The config of one controller on this track, which `job` lays over a leg.
+
+        Without a built-in `scene` it must hold for any, and so cannot interpolate a value of one.
+        """
         composer = Composer()
-        config = composer.compose(composer.prepare([*overrides, f"seed={self.seed}"]))
+        prepared = composer.prepare(overrides)
+        config, *others = (composer.compose([*prepared, f"env={env}"]) for env in ([scene] if scene else _UNLIKE))
+        if any(identity(other) != identity(config) for other in others):
+            raise InputError(f"controller: it interpolates a value of the scene, but needs one setting for {self}")
         return config | {"controller": self.equipped(config["controller"])}
 
     def equipped(self, controller: Mapping[str, Any]) -> dict[str, Any]:

@@ -45,13 +45,17 @@ def score(rows: pd.DataFrame, exit_time: float) -> float:
 
 
 class Race:
-    """Tells when a setting is too far behind the `earlier` ones to take one of the first `places` among them."""
+    """Tells when a setting is too far behind the `earlier` ones to take one of the first `places` among them.
 
-    def __init__(self, earlier: Sequence[Trial], places: int) -> None:
+    Without `places`, none is ever too far behind.
+    """
+
+    def __init__(self, earlier: Sequence[Trial], places: int | None) -> None:
         whole = [trial for trial in earlier if trial.envs and not trial.dropped]
+        self.scenes = {scene.env for trial in whole for scene in trial.envs}
         self._scores = np.array([[scene.score for scene in trial.envs] for trial in whole])  # [trial, scene]
         ranked = sorted((trial.score for trial in whole), reverse=True)
-        self._bar = ranked[places - 1] if len(ranked) >= places else None
+        self._bar = ranked[places - 1] if places and len(ranked) >= places else None
 
     def is_lost(self, flown: Sequence[SceneResult]) -> bool:
         """Whether it falls short even if, on each other scene, it gets halfway from the best so far to perfect."""

@@ -49,9 +49,11 @@ class Study:
     def __init__(
         self, given: str, overrides: Sequence[str], out: Path, built: dict[str, Env], suite: Suite | None = None
     ) -> None:
-        configs = _one_for_each_scene(given, overrides)
-        self._built, self._suite, self._config = built, suite, configs[0]
-        controller = suite.equipped(configs[0]["controller"]) if suite else configs[0]["controller"]
+        words = [f"controller={given}", *overrides]
+        configs = [suite.config(words)] if suite else _one_for_each_scene(words)
+        if configs[0]["shards"] != 1:
+            raise InputError("shards: tune does not split episodes; start one process for each controller")
+        self._built, self._suite, self._config, controller = built, suite, configs[0], configs[0]["controller"]
         own = self._job(controller, configs[0]["env"])
         self.name, self.typed = own.labels[0], naming.typed(given, overrides)
         self.seed, self.episodes = own.options.seed, own.options.episodes
@@ -108,10 +110,12 @@ class Study:
             history = self.stored()
             while len(history.trials) < trials:
                 setting = self._next(history.trials, incumbent)
-                history.trials.append(self._try(setting, self.legs, history.trials, _FINALISTS))
+                history.trials.append(self._try(setting, self.legs, Race(history.trials, _FINALISTS)))
                 self._keep(history, history.trials[-1], f"trial {len(history.trials)} of {trials}")
-            settings = self._finalists(history.trials[:trials], incumbent)
-            finalists = {name: self._confirm(name, setting, history) for name, setting in settings.items()}
+            finalists: dict[str, Trial] = {}
+            for name, setting in self._finalists(history.trials[:trials], incumbent).items():
+                race = Race([*finalists.values()], 1 if self._suite else None)  # `merit` needs every scene
+                finalists[name] = self._confirm(name, setting, race, history)
             if all(trial.score == WORST for trial in finalists.values()):
                 reason = finalists[DEFAULT].error or "controls not finite"
                 log.error("error: every trial of %s failed: %s", self.name, reason)
@@ -138,15 +142,16 @@ class Study:
                 settings[f"trial {number}"] = trial.values
         if not self._suite:
             return settings
-        centre = self.space.centre([trial.values for _, trial in ranked[: max(3, len(trials) // 6)]])
-        return {"the centre": centre} | dict(reversed(settings.items()))  # the likely winners first, to drop the rest
+        best = [trial.values for _, trial in ranked if trial.score > WORST][: max(3, len(trials) // 6)]
+        centre = {"the centre": self.space.centre(best)} if best else {}
+        return centre | dict(reversed(settings.items()))  # the likely winners first, to drop the rest
 
-    def _confirm(self, name: str, setting: dict[str, Any], history: History) -> Trial:
+    def _confirm(self, name: str, setting: dict[str, Any], race: Race, history: History) -> Trial:
         """A finalist's flight on the episodes that follow the trials'."""
         for trial in history.confirmations:
-            if trial.values == setting:
+            if trial.values == setting and (not trial.dropped or race.is_lost(trial.envs)):
                 return trial
-        trial = self._try(setting, self.further_legs, history.confirmations, 1 if self._suite else None)
+        trial = self._try(setting, self.further_legs, race)
         history.confirmations.append(trial)
         self._keep(history, trial, f"on further episodes, {name}")
         return trial
@@ -156,17 +161,13 @@ class Study:
         outcome = "is dropped" if trial.dropped else f"scores {trial.score:.4f}"
         log.info("%s: %s %s", self.typed, title, f"failed: {trial.error}" if trial.error else outcome)
 
-    def _try(self, setting: dict[str, Any], legs: Sequence[Leg], earlier: Sequence[Trial], places: int | None) -> Trial:
-        """Fly a setting, for as long as it may still take one of so many `places` among the earlier ones.
-
-        The first that flies may refuse scenes. Later ones fly just its scenes, so that scores compare.
-        """
-        flown = {scene.env for scene in next((trial.envs for trial in earlier if trial.envs), [])}
-        race, results = Race(earlier, places or len(earlier) + 1), list[SceneResult]()
+    def _try(self, setting: dict[str, Any], legs: Sequence[Leg], race: Race) -> Trial:
+        """Fly a setting, until it has lost the race. All fly the scenes of the first, so that scores compare."""
+        results: list[SceneResult] = []
         try:
-            if not flown:
+            if not race.scenes:
                 results = self._fly_where_applicable(setting, legs)
-            for leg in (leg for leg in legs if leg.label in flown):
+            for leg in (leg for leg in legs if leg.label in race.scenes):
                 results.append(self._fly(setting, leg))
                 if race.is_lost(results):
                     return Trial(values=setting, score=race.estimate(results), envs=results, dropped=True)
@@ -175,12 +176,15 @@ class Study:
         return Trial(values=setting, score=float(np.mean([scene.score for scene in results])), envs=results)
 
     def _fly_where_applicable(self, setting: dict[str, Any], legs: Sequence[Leg]) -> list[SceneResult]:
-        results = []
+        """A setting may refuse only what the default cannot fly either."""
+        results, default = [], self.space.setting_of(self.space.config)
         for leg in legs:
             try:
                 results.append(self._fly(setting, leg))
             except NotApplicable as error:
                 refusal = error
+                if setting != default and self._try(default, [leg], Race([], None)).envs:
+                    raise
         if not results:
             raise refusal
         return results
@@ -211,15 +215,13 @@ class Study:
         return comments + yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
 
-def _one_for_each_scene(given: str, overrides: Sequence[str]) -> list[dict[str, Any]]:
+def _one_for_each_scene(overrides: Sequence[str]) -> list[dict[str, Any]]:
     """The jobs' configs, which may differ in nothing but `env`."""
     composer = Composer()
-    configs = composer.sweep(composer.prepare([f"controller={given}", *overrides]), multirun=True)
+    configs = composer.sweep(composer.prepare(overrides), multirun=True)
     first = configs[0]
     if swept := [key for key in first if key != "env" and any(c[key] != first[key] for c in configs)]:
         raise InputError(f"{swept[0]}: tune takes lists only for `controller` itself and for env keys")
-    if first["shards"] != 1:
-        raise InputError("shards: tune does not split episodes; start one process for each controller")
     return configs
 
 

@@ -1,4 +1,4 @@
-# The paper's method exactly as printed. Each key below is one difference from `bas`; docs/method.md measures them.
+# The paper's method exactly as printed. Each key below is one difference from `bas`; docs/method.md gives the reasons.
 defaults:
   - bas
   - _self_

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ... import stats
 from ...report import formats
-from ...report.ranking import COSTS_NOTE, cost_entries, costs, leads, ranking
+from ...report.ranking import COSTS_NOTE, RATIOS_NOTE, cost_entries, costs, leads, ranking
 from ...report.summary import ALPHA, summarize
 from ...report.tables import REFUSED, estimate, footnotes, marked_names, percent
 from ...storage.columns import EPISODE
@@ -81,11 +81,12 @@ def _finding(board: Board) -> str:
     leader, first = ranks.index[0], ranks.iloc[0]
     tests = leads(board.study.episodes, leader).reindex(ranks.index[1:])
     close = [f"`{name}`" for name in tests.index[tests["p_holm"] >= ALPHA]]
-    text = f"`{leader}` ranks first, and succeeds in {percent(first['success'])}% of {first['episodes']} episodes. "
-    if not close:
-        text += "It beats every other in a paired test."
-    else:
-        text += f"A paired test cannot tell its success from that of {_some(close, len(tests))}."
+    place = "shares the first rank" if (ranks["rank"] == 1).sum() > 1 else "ranks first"
+    text = f"`{leader}` {place}, and succeeds in {percent(first['success'])}% of {first['episodes']} episodes."
+    if close:
+        text += f" A paired test cannot tell its success from that of {_some(close, len(tests))}."
+    elif len(tests):
+        text += " It beats every other ranked entrant in a paired test."
     safe = [f"`{name}`" for name in ranks.index[ranks["collided"] == 0]]
     return f"{text} Without any collision: {_some(safe, len(ranks)) if safe else 'none'}."
 
@@ -101,7 +102,7 @@ def _ranking(board: Board) -> str:
         entries = {"Success (%)": estimate(row, "success"), "Collided (%)": estimate(row, "collided")}
         cells = {title: f"{e.text} {e.interval}".strip() for title, e in (entries | cost_entries(row)).items()}
         lines.append({"Rank": row["rank"], "Controller": names[key], **cells})
-    order = COSTS_NOTE if board.suite.guarded else f"{COSTS_NOTE.partition(' Interventions')[0]} They decide no rank."
+    order = COSTS_NOTE if board.suite.guarded else f"{RATIOS_NOTE} They decide no rank."
     notes = [f"Brackets are exact 95% intervals. {order}", *footnotes(study)]
     return "\n\n".join([sheet.table(pd.DataFrame(lines)), *map(formats.markdown_text, notes)])
 
@@ -140,7 +141,7 @@ def _barrier_states(boards: Sequence[Board]) -> str:
             f"{worse}. They arrive clearly sooner in {sooner}, and later in {later}."
         )
     method = (
-        "Each row compares one sampler with barrier states and with a penalty, both tuned, on the same episodes. Time "
+        "Each row compares one sampler with barrier states and with a penalty, as ranked, on the same episodes. Time "
         "is over those in which both succeed. Brackets are 95% intervals, and clearly means p < 0.05 with Holm's "
         "correction over a track. [Taking them out of `bas_guard`](../parts/README.md) is a further test."
     )
@@ -168,4 +169,4 @@ def _paired(board: Board) -> Iterator[dict[str, object]]:
 
 
 def _signed(values: np.ndarray) -> str:
-    return "{:+z.1f} [{:+z.1f}, {:+z.1f}]".format(*values)
+    return "{:+z.1f} [{:+z.1f}, {:+z.1f}]".format(*values) if np.isfinite(values).all() else "-"

@@ -89,7 +89,7 @@ def stress(folder: Path) -> None:
         "stress",
         folder,
         faults=len(faults),
-        caught=(clearest[faulty] > clearest[sound]).sum(),
+        caught=(clearest[faulty] - clearest[sound] >= 10).sum(),
         minutes=span(faults["minutes"]),
         found=len(ours),
         stalls=ours["finding"].str.contains("stalls").sum(),

@@ -125,6 +125,12 @@ def test_an_entry_is_ranked_and_tested_against_rivals_that_do_not_fly_again(smal
     assert (code, "with 12 episodes of each" in text, "only those are ranked" in errors) == (0, True, True)
 
 
+def test_a_setting_is_interpolated_for_each_scene(small, tmp_path):
+    assert small("Good", "controller.every=${env.agents}", "episodes=1")[0] == 0
+    configs = [yaml.safe_load(path.read_text()) for path in tmp_path.glob("*/config.yaml")]
+    assert {c["env"]["name"]: c["controller"]["every"] for c in configs} == {"swap": 8, "forest_3d": 3}
+
+
 def test_an_entry_is_ranked_on_the_scenes_that_it_can_fly(small):
     code, text, _ = small("Flat")
     assert (code, "ranks 1 of 4 on 1 of the 2 scenes" in text, "it has no height" in text) == (0, True, True)
@@ -184,7 +190,7 @@ def test_a_fingerprint_overlooks_rounding_and_nothing_larger():
 
 def test_the_study_publishes_refusals_and_flies_only_what_is_new(small, tmp_path):
     page = Path("results/leaderboard/small.md").read_text()
-    assert "`good` ranks first, and succeeds in 100% of 24 episodes. It beats every other in a paired test." in page
+    assert "`good` ranks first, and succeeds in 100% of 24 episodes. It beats every other ranked entrant" in page
     assert "| flat | 100 | not applicable |\n| never | not applicable | not applicable |" in page
     assert "| 2 | pilots.py:Poor [C] | 8.3 [1.0, 27.0] |" in page and "| - | pilots.py:Flat [O] |" in page
 

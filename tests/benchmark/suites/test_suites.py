@@ -41,17 +41,29 @@ class Slow(Fast):
 
 class Picky(Fast):
     def reset(self, task):
-        if task.goal.max() > 2.5:
-            raise NotApplicable("too far")
+        if task.model.dim == 3:
+            raise NotApplicable("too high")
         super().reset(task)
+
+class Shirker(Fast):
+    error = NotApplicable
+
+    def act(self, obs):
+        if obs.position.max() > 1.2 and self.task.goal.shape[-1] == 2:
+            raise self.error("too far")
+        return super().act(obs)
+
+class Faulty(Shirker):
+    error = RuntimeError
 """
 
 
 def ever_further(scene, wide, tuning_seed=None):
-    """In place of a scene's cases: a lone point mass, whose goal is a metre further in each."""
-    model = {"type": "point_mass", "radius": 0.1, "control_limit": 2, "speed_limit": 2}
+    """In place of a scene's cases: a lone point mass, whose goal is a metre further in each. The third is 3D."""
     for metres in itertools.count(1 if tuning_seed is None else 1.5):
-        agents = [{"start": [0, 0], "goal": [metres, 0]}]
+        up = [0] * (metres == 3)
+        model = {"type": "point_mass" + "_3d" * len(up), "radius": 0.1, "control_limit": 2, "speed_limit": 2}
+        agents = [{"start": [0, 0, *up], "goal": [metres, 0, *up]}]
         yield {"type": "scene", "name": scene, "model": model, "agents": agents, "exit_time": 12, "dt": 0.2}
 
 
@@ -74,7 +86,7 @@ def test_behind_the_guard_equal_success_is_ranked_by_time_on_the_cases_that_the_
     assert "`fast` ranks first" in Path("results/leaderboard/README.md").read_text()
     keys = ["suite=tiny", "track=guarded", "out=b"]
     code, text, _ = cli("bench", "pilots.py:Picky", "controller.speed=0.7", *keys)
-    assert (code, "not applicable on known_map: too far" in text, "with 2 episodes of each" in text) == (0, True, True)
+    assert (code, "not applicable on known_map: too high" in text, "with 2 of its 3 cases" in text) == (0, True, True)
     table = pd.read_csv("b/bench-tiny_guarded/leaderboard.csv", index_col=0)
     assert table["rank"].to_dict() == {"fast": 1, "Picky (entry)": 2, "slow": 3}
     assert table[["episodes", "success"]].values.tolist() == [[2, 1]] * 3
@@ -83,6 +95,18 @@ def test_behind_the_guard_equal_success_is_ranked_by_time_on_the_cases_that_the_
         assert list(yaml.safe_load(path.read_text())["controller"]["filters"]) == GUARD
     code, _, errors = cli("bench", "pilots.py:Fast", "suite=tiny")
     assert (code, "make leaderboard SUITE=tiny`" in errors) == (2, True)  # the open track has episodes of its own
+
+
+def test_an_entry_cannot_shed_the_cases_that_it_would_lose(tiny, cli):
+    """Both give up in the second case alone, which has the model of the first."""
+    leaderboard.remake("tiny", Path("runs"), Path("results"), skip=["slow"])
+    for name, status, successes, episodes in (("Shirker", 0, 1, 1), ("Faulty", 1, 2, 3)):
+        assert cli("bench", f"pilots.py:{name}", "suite=tiny", f"out={name}")[0] == status
+        table = pd.read_csv(f"{name}/bench-tiny/leaderboard.csv", index_col=0)
+        assert table["episodes"].tolist() == [episodes] * 2
+        assert table.loc[f"{name} (entry)", "success"] == pytest.approx(successes / episodes)
+    code, _, errors = cli("bench", "pilots.py:Fast", "suite=tiny", "controller.speed=${steps:4}")
+    assert (code, "interpolates" in errors) == (2, True)
 
 
 def test_tuning_on_a_suite_takes_its_budget_its_track_and_other_cases(tiny, cli):
