@@ -3,7 +3,7 @@ site_name: safeswarm
 site_description: A benchmark of safe controllers for teams of UAVs
 docs_dir: build/pages
 site_dir: build/site
-use_directory_urls: false  # so that it also opens from a folder
+use_directory_urls: false  # so that it also opens from a folder. Its search needs a server
 
 theme:
   font: false
@@ -17,7 +17,6 @@ markdown_extensions:
 
 plugins:
   - search
-  - offline
   - mkdocstrings:
       handlers:
         python:

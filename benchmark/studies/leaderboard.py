@@ -5,7 +5,7 @@ import functools
 import json
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -63,13 +63,25 @@ def remake(
         for (label, key), outcome in zip(due, outcomes, strict=True):
             log.info("%s on %s: %s", key, label, outcome)
 
-    stored = {cell: load_jobs([kept.get(cell, job.folder)]).jobs[0] for cell, job in cells.items()}
-    named = [rows.as_cell(job, key, suite.episodes, suite.entrants[key]) for (_, key), job in stored.items()]
+    named = []
+    for key in configs:
+        own = {label: cells[label, key] for label in legs}
+        named += _stored(suite, key, own.values(), [kept.get((label, key), job.folder) for label, job in own.items()])
     if problems := merge(named).problems:
         raise InputError("\n".join(problems))
     tuning = {key: provenance(suite.entrants[key]) for key in configs}
     rows.write(suite, rows.Published(named, tuning, fingerprints, sorted({key for _, key in kept})))
     boards.write(results / "leaderboard")
+
+
+def _stored(suite: Suite, key: str, jobs: Iterable[Job], folders: Iterable[Path]) -> list[StoredJob]:
+    """An entrant's jobs as they ship, each read from its folder."""
+    named = [rows.as_cell(job, key, suite.episodes, suite.entrants[key]) for job in map(_read, folders)]
+    return rows.with_forfeits(named, list(jobs)) if suite.of_cases else named
+
+
+def _read(folder: Path) -> StoredJob:
+    return load_jobs([folder]).jobs[0]
 
 
 def _entrant_keys(suite: Suite, names: Sequence[str]) -> list[str]:

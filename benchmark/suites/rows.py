@@ -14,13 +14,15 @@ import numpy as np
 import pandas as pd
 
 from ...envs import InputError
-from ..storage.columns import no_rows, with_hits
+from ..job import Job
+from ..storage.columns import COUNTS, FLAGS, no_rows, with_hits
 from ..storage.files import write_atomically
 from ..storage.labels import grouped
 from ..storage.study import StoredJob
 from . import suite as suites
 from .suite import Suite
 
+FORFEITED = "forfeited"  # the status of a case whose refusal counts as a failed episode
 _COLUMNS = ["controller", "env", *no_rows().columns, "guard_interventions"]
 _ABOUT_A_CELL = ("status", "error", "traits", "backend", "device", "typed")
 
@@ -31,6 +33,26 @@ def as_cell(job: StoredJob, controller: str, episodes: int, typed: str) -> Store
     config = sides | {"seed": job.config["seed"], "episodes": min(episodes, job.config["episodes"])}
     meta = job.meta | {"code_digest": "", "env_digest": "", "typed": typed}
     return StoredJob(job.folder, meta, config, job.rows[job.rows["episode"] < episodes])
+
+
+def with_forfeits(cells: Sequence[StoredJob], jobs: Sequence[Job]) -> list[StoredJob]:
+    """One controller's stored cases, each of which it has not finished as a failed episode.
+
+    Otherwise it could shed those that it would lose. A refusal stands only if it is of all a scene's cases of a model.
+    """
+    models = {(job.labels[1], job.options.seed): type(job.env.template.model) for job in jobs}
+
+    def kind(case: StoredJob) -> tuple[str, type]:
+        return case.names["env"], models[case.names["env"], case.config["seed"]]
+
+    accepted = {kind(case) for case in cells if not case.refusal}
+    return [_forfeited(case) if case.status != "finished" and kind(case) in accepted else case for case in cells]
+
+
+def _forfeited(case: StoredJob) -> StoredJob:
+    row = dict.fromkeys(COUNTS, 0) | dict.fromkeys(FLAGS, False) | {"seed": case.config["seed"]}
+    rows = with_hits(pd.DataFrame([row]).reindex(columns=no_rows().columns))
+    return replace(case, rows=rows, meta=case.meta | {"status": FORFEITED} if case.refusal else case.meta)
 
 
 @dataclass
@@ -54,10 +76,10 @@ class Published:
 
 
 def write(suite: Suite, published: Published) -> None:
-    """Ship jobs that `as_cell` has named. A scene of which an entrant refused any case counts as refused."""
+    """Ship jobs that `as_cell` has named. A scene on which any refusal of an entrant stands counts as refused."""
     tables, cells = [], []
     for jobs in grouped(published.jobs, lambda job: tuple(job.names.values())).values():
-        first = next((job for job in jobs if job.refusal), jobs[0])
+        first = min(jobs, key=lambda job: (not job.refusal, job.status != "finished"))
         cells.append(first.names | {key: first.meta.get(key) for key in _ABOUT_A_CELL})
         tables += [job.rows.assign(**job.names) for job in jobs if not first.refusal]
     table = pd.concat(tables).filter(_COLUMNS)

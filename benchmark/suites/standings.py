@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -17,12 +16,11 @@ from ..report.page import page
 from ..report.ranking import leads, ranking, ranking_table, scene_table
 from ..report.summary import summarize
 from ..report.tables import REFUSED, footnotes, result_tables
-from ..storage.columns import COUNTS, FLAGS, no_rows, with_hits
 from ..storage.labels import grouped
 from ..storage.load import load_jobs
 from ..storage.merge import merge
 from ..storage.study import StoredJob, Study
-from .rows import Published, as_cell
+from .rows import FORFEITED, Published, as_cell, with_forfeits
 from .suite import Suite
 
 log = logging.getLogger("safeswarm")
@@ -42,7 +40,7 @@ def write_standings(suite: Suite, published: Published, jobs: Sequence[Job], not
     entry = f"{name if naming.is_titled(typed) else typed} (entry)"
     stored = load_jobs(job.folder for job in jobs)
     cells = [as_cell(job, f"{name} (entry)", episodes, entry) for job in stored.jobs]
-    cells = _without_a_choice_of_cases(cells, jobs) if suite.of_cases else cells
+    cells = with_forfeits(cells, jobs) if suite.of_cases else cells
     flown = [job for job in cells if not job.refusal and (suite.of_cases or job.status == "finished")]
     refusals = _refusals(cells, entry)
     failures = _failures(cells, entry) + stored.damaged
@@ -60,28 +58,6 @@ def write_standings(suite: Suite, published: Published, jobs: Sequence[Job], not
     return int(bool(failures))
 
 
-def _without_a_choice_of_cases(cells: Sequence[StoredJob], jobs: Sequence[Job]) -> list[StoredJob]:
-    """An entry must not shed the cases that it would lose.
-
-    So an error counts as a failed episode, and a refusal holds for all cases of that scene with that model.
-    """
-    kinds = {job.folder: (job.labels[1], type(job.env.template.model)) for job in jobs}
-    refused = {kinds[cell.folder]: cell.meta for cell in cells if cell.refusal}
-    judged = []
-    for cell in cells:
-        if kinds[cell.folder] in refused:
-            judged.append(replace(cell, meta=refused[kinds[cell.folder]]))
-        else:
-            judged.append(cell if cell.status == "finished" else replace(cell, rows=_lost(cell.config["seed"])))
-    return judged
-
-
-def _lost(seed: int) -> pd.DataFrame:
-    """The row of an episode that its controller ended with an error."""
-    row = dict.fromkeys(COUNTS, 0) | dict.fromkeys(FLAGS, False) | {"seed": seed, "controller_failed": True}
-    return with_hits(pd.DataFrame([row]).reindex(columns=no_rows().columns))
-
-
 def _where(jobs: Sequence[StoredJob]) -> str:
     """Their scenes, with the number of cases where one has several."""
     counts = Counter(job.names["env"] for job in jobs)
@@ -89,14 +65,19 @@ def _where(jobs: Sequence[StoredJob]) -> str:
 
 
 def _refusals(cells: Sequence[StoredJob], entry: str) -> list[str]:
-    """A note on the scenes that the entry refused, with its first reason."""
-    refused = [job for job in cells if job.refusal]
-    return [f"{entry} is {REFUSED} on {_where(refused)}: {refused[0].refusal}"] if refused else []
+    """Notes on what the entry refused, each with its first reason."""
+    notes = []
+    if refused := [job for job in cells if job.refusal]:
+        notes.append(f"{entry} is {REFUSED} on {_where(refused)}: {refused[0].refusal}")
+    if lost := [job for job in cells if job.status == FORFEITED]:
+        reason = lost[0].meta.get("error")
+        notes.append(f"{entry} flew others of the same model, so its refusal is a failure on {_where(lost)}: {reason}")
+    return notes
 
 
 def _failures(cells: Sequence[StoredJob], entry: str) -> list[str]:
     """A message for each error."""
-    failed = (job for job in cells if job.status != "finished" and not job.refusal)
+    failed = (job for job in cells if job.status not in ("finished", FORFEITED) and not job.refusal)
     by_error = grouped(failed, lambda job: job.meta.get("error"))
     return [f"{entry} failed on {_where(jobs)}: {error}" for error, jobs in by_error.items()]
 

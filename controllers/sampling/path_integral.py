@@ -41,7 +41,7 @@ class PathIntegral(Controller):
     costs: Mapping[str, Cost] = field(
         default_factory=lambda: {"goal": Goal(), "cohesion": Cohesion()}, metadata={"checked": False}
     )
-    samples: Annotated[int, Field(gt=0, le=2**24)] = 512
+    samples: Annotated[int, Field(gt=0, le=2**24)] = 512  # paths for each agent and step
     horizon: Annotated[int, Field(gt=0, le=10_000)] = 32  # rollout steps
     hold: Annotated[int, Field(gt=0)] = 4  # rollout steps for which one control is held
     step: Positive | None = None  # time units in a rollout step; None spreads the horizon over the time left

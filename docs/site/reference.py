@@ -6,12 +6,12 @@ import importlib
 import inspect
 import io
 import json
+import pkgutil
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from safeswarm.benchmark import cli, parts, plugins
+from safeswarm.benchmark import cli, plugins
 from safeswarm.benchmark.report.formats import markdown_text
 
 _KINDS = {
@@ -61,11 +61,12 @@ def keys() -> Iterator[str]:
         yield f"## {title}\n\n{use}"
         for name in plugins.BUILT_IN[kind]:
             cls = plugins.resolve(kind, name)
-            yield f"### {name}\n\n{inspect.getdoc(cls)}"
-            yield _table_of_keys(cls, parts.defaults(kind, cls))
+            yield f"### {name}"
+            yield re.sub(r"^\S.*", lambda line: line[0].replace("*", r"\*"), inspect.getdoc(cls) or "", flags=re.M)
+            yield _table_of_fields(cls)
 
 
-def _table_of_keys(cls: type, defaults: dict[str, Any]) -> str:
+def _table_of_fields(cls: type) -> str:
     """A field's meaning is the comment beside or above it, in the nearest class that has one."""
     sources = [inspect.getsource(base) for base in cls.__mro__ if dataclasses.is_dataclass(base)]
     rows = []
@@ -73,10 +74,14 @@ def _table_of_keys(cls: type, defaults: dict[str, Any]) -> str:
         comment = re.compile(rf"^    {field.name}: .*?  # (.*)|((?:^    #:.*\n)+)    {field.name}: ", re.MULTILINE)
         found = next(filter(None, map(comment.search, sources)), None)
         meaning = " ".join((found[1] or found[2]).replace("#:", "").split()) if found else ""
-        default = defaults.get(field.name, field.default)
-        shown = "" if isinstance(default, dict) or default is dataclasses.MISSING else f"`{json.dumps(default)}`"
-        rows.append(f"| `{field.name}` | {shown} | {markdown_text(meaning).replace(chr(92) + '`', '`')} |")
-    return "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *rows]) if rows else ""
+        default = "" if field.default is dataclasses.MISSING else f"`{json.dumps(field.default, default=str)}`"
+        rows.append(f"| `{field.name}` | {default} | {_in_a_cell(meaning)} |")
+    return "\n".join(["| Field | Default | Meaning |", "|---|---|---|", *rows]) if rows else ""
+
+
+def _in_a_cell(comment: str) -> str:
+    """A comment's backticks still mark code."""
+    return "`".join(text if index % 2 else markdown_text(text) for index, text in enumerate(comment.split("`")))
 
 
 def python() -> Iterator[str]:
@@ -85,7 +90,14 @@ def python() -> Iterator[str]:
     for package in _EXPORTING:
         yield f"## safeswarm.{package}"
         for name in importlib.import_module(f"safeswarm.{package}").__all__:
-            yield f"::: safeswarm.{package}.{name}\n    options: {{heading_level: 3}}"
+            yield from _described(f"safeswarm.{package}.{name}", full_path=False)
     yield "## Further names"
     for name in _FURTHER:
-        yield f"::: safeswarm.{name}\n    options: {{heading_level: 3, show_root_full_path: true}}"
+        yield from _described(f"safeswarm.{name}", full_path=True)
+
+
+def _described(path: str, full_path: bool) -> Iterator[str]:
+    """mkdocstrings shows docstrings, but not the comments on a dataclass's fields."""
+    yield f"::: {path}\n    options: {{heading_level: 3, show_root_full_path: {json.dumps(full_path)}}}"
+    if isinstance(found := pkgutil.resolve_name(path), type) and dataclasses.is_dataclass(found):
+        yield _table_of_fields(found)

@@ -114,13 +114,15 @@ def _by_scene(board: Board) -> str:
 
 
 def _method(board: Board) -> str:
-    suite, published = board.suite, board.published
-    counts = sheet.span(board.study.episodes.groupby(["controller_label", "env_label"]).size())
+    suite, published, episodes = board.suite, board.published, board.study.episodes
+    counts = sheet.span(episodes.groupby(["controller_label", "env_label"]).size())
     text = f"`{suite.command}` flies each entrant for {counts} episodes a scene of [{suite}](../../docs/bench.md). "
     for budget in dict.fromkeys(published.tuning.values()):
         keys = [f"`{key}`" for key, its in published.tuning.items() if its == budget]
         who = "All" if len(keys) == len(published.tuning) else ", ".join(keys)
         text += f"{who} got [tuning](../../docs/tuning.md#on-a-suite) of {budget} " if budget else f"Not tuned: {who}. "
+    if len(unflown := episodes["controller_label"][episodes["steps"] == 0].value_counts()):
+        text += f"Refused cases, which count as failed: {', '.join(f'{n} of `{key}`' for key, n in unflown.items())}. "
     if published.kept:
         text += f"Flown before the last change to code that they import: {', '.join(published.kept)}. "
     return f"{text}[{suite.board}.csv]({suite.board}.csv) has every measure on each scene."

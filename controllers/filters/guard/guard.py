@@ -1,4 +1,4 @@
-"""The guard's rule for one step. docs/guard.md has the theorem, and says where each of its steps is in this folder."""
+"""The guard's rule for one step. docs/guard.md has the theorem, and says what each file of this folder holds."""
 
 import dataclasses
 import logging

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,7 @@ def tiny(cli, tmp_path, monkeypatch):
     """A suite of three such cases."""
     monkeypatch.setattr(suite, "FOLDER", tmp_path)
     monkeypatch.setattr(cases, "cases", ever_further)
+    monkeypatch.setattr(leaderboard, "_suite", Suite.named)
     definition = {"version": 1, "seed": 0, "episodes": 3, "scenes": ["known_map"], "trial_episodes": 1}
     definition |= {
         "trials": {"open": 9, "guarded": 3},
@@ -99,12 +101,15 @@ def test_behind_the_guard_equal_success_is_ranked_by_time_on_the_cases_that_the_
 
 def test_an_entry_cannot_shed_the_cases_that_it_would_lose(tiny, cli):
     """Both give up in the second case alone, which has the model of the first."""
-    leaderboard.remake("tiny", Path("runs"), Path("results"), skip=["slow"])
-    for name, status, successes, episodes in (("Shirker", 0, 1, 1), ("Faulty", 1, 2, 3)):
+    definition = Path("tiny.yaml")
+    definition.write_text(definition.read_text().replace("slow: pilots.py:Slow", "shirker: pilots.py:Shirker"))
+    leaderboard.remake("tiny", Path("runs"), Path("results"))
+    assert "count as failed: 1 of `shirker`" in Path("results/leaderboard/tiny.md").read_text()
+    for name, status in (("Shirker", 0), ("Faulty", 1)):
         assert cli("bench", f"pilots.py:{name}", "suite=tiny", f"out={name}")[0] == status
         table = pd.read_csv(f"{name}/bench-tiny/leaderboard.csv", index_col=0)
-        assert table["episodes"].tolist() == [episodes] * 2
-        assert table.loc[f"{name} (entry)", "success"] == pytest.approx(successes / episodes)
+        assert table["episodes"].tolist() == [3] * 3
+        assert table.loc[[f"{name} (entry)", "shirker"], "success"].tolist() == pytest.approx([2 / 3] * 2)
     code, _, errors = cli("bench", "pilots.py:Fast", "suite=tiny", "controller.speed=${steps:4}")
     assert (code, "interpolates" in errors) == (2, True)
 
@@ -150,6 +155,14 @@ def test_wide_flies_the_familys_own_cases_and_tunes_on_others():
         changed = [key for key in type(scene).model_fields if getattr(scene, key) != getattr(plain, key)]
         assert changed == {"known_map": [], "unknown_map": ["lidar"], "crazyflie": ["plant"]}[leg.env["name"]]
     assert isinstance(scene.plant, MeasuredCrazyflie) and scene.model.dim == 3 and scene.model.radius <= 0.1
+
+
+def test_the_readme_shows_the_headlines_rates_in_order():
+    readme = (plugins.ROOT / "README.md").read_text("utf-8")
+    shown = re.findall(r"^\| `wide/(\w+)`[^|]*\| ([\d.]+) \[.*?\] \| ([\d.]+) \|", readme, re.MULTILINE)
+    ranks = boards.Board.of(Suite.named("wide")).ranks
+    assert [name for name, *_ in shown] == list(ranks.index)
+    assert np.array(shown)[:, 1:].astype(float) == pytest.approx(100 * ranks[["success", "collided"]].values, abs=0.05)
 
 
 @pytest.mark.parametrize("board", boards.shipped(), ids=lambda board: board.suite.board)
