@@ -94,10 +94,10 @@ def _entrant_keys(suite: Suite, names: Sequence[str]) -> list[str]:
 
 def _config(suite: Suite, given: str, runs: Path, weights: Path | None) -> dict[str, Any]:
     overrides = [f"controller={given}", "record=0", "threads=1", "device=cpu"]
-    config = suite.config(overrides) | {"out": str(runs)}
+    config = suite.config(overrides)
     if weights and "weights" in config["controller"]:
         config["controller"]["weights"] = str(weights.resolve())
-    return config
+    return config | {"out": str(runs)}
 
 
 def _fingerprints(suite: Suite, jobs: dict[str, Job], runs: Path) -> dict[str, Any]:
