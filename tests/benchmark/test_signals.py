@@ -17,7 +17,7 @@ from scipy import sparse
 
 from safeswarm.benchmark.commands.check.checklist import Checklist
 from safeswarm.benchmark.runner import execute
-from safeswarm.benchmark.studies import leaderboard
+from safeswarm.benchmark.studies.processes import mapping_in
 from safeswarm.core import signals
 
 from .cheap import KEYS, cheap_job, exit_code, flown, fork, furnish
@@ -163,10 +163,11 @@ def test_check_gives_no_verdict():
 
 
 def test_a_studys_workers_end_with_it():
-    with pytest.raises(KeyboardInterrupt), leaderboard._pool(1) as pool:
-        errand = pool.submit(time.sleep, 30)
+    with pytest.raises(KeyboardInterrupt), mapping_in(2) as each:
+        errands = each(time.sleep, [30])
         raise KeyboardInterrupt
-    assert "terminated abruptly" in str(errand.exception())
+    with pytest.raises(RuntimeError, match="terminated abruptly"):
+        next(errands)
 
 
 def test_a_forked_worker_of_a_command_still_dies_of_sigterm():
