@@ -16,6 +16,7 @@ from ..commands.tune import tune
 from ..config import Composer
 from ..console import program
 from ..suites.suite import Budget, Suite
+from .board_arguments import board_parser
 from .processes import mapping_in
 
 log = logging.getLogger("safeswarm")
@@ -45,20 +46,14 @@ def _tune(suite: Suite, out: Path, key: str) -> Path | None:
     lacking = [] if suite.guarded else [name for name in _COMPENSATION if name not in own]
     overrides = ["threads=1", "device=cpu", *[f"+filter=[{','.join(lacking)}]"] * bool(lacking)]
     incumbents = _CONFIGS / (suite.name if suite.guarded else "leaderboard")
-    return tune([key], [], out=out, overrides=overrides, incumbents=incumbents, suite=suite, **suite.budget._asdict())[
-        key
-    ]
+    budget = suite.budget._asdict()
+    return tune([key], [], out=out, overrides=overrides, incumbents=incumbents, suite=suite, **budget)[key]
 
 
 @program
 def main() -> None:
     """Run it from the command line."""
-    parser = argparse.ArgumentParser("python -m safeswarm.benchmark.studies.entrants", description=__doc__)
-    parser.add_argument("name", metavar="SUITE")
-    parser.add_argument("runs", type=Path)
-    parser.add_argument("--track", default="open")
-    parser.add_argument("--jobs", type=int, default=1, choices=range(1, 257), metavar="N", help="processes")
-    parser.add_argument("--only", type=lambda names: names.split(","), default=[], metavar="A,B", help="entrants")
+    parser = board_parser("entrants", __doc__, only="entrants to tune")
     for key in Budget._fields:
         parser.add_argument(f"--{key}", type=int, default=argparse.SUPPRESS, help="in place of the suite's")
     retune(**vars(parser.parse_args()))

@@ -1,6 +1,5 @@
 """Fly a suite's entrants on one track, write the episodes that `safeswarm bench` ships, and publish them."""
 
-import argparse
 import functools
 import json
 import logging
@@ -24,6 +23,7 @@ from ..suites import rows
 from ..suites.fingerprint import difference, fingerprint
 from ..suites.suite import Leg, Suite
 from ..tuning.tuned_config import provenance
+from .board_arguments import board_parser
 from .pages import boards
 from .processes import mapping_in
 
@@ -139,14 +139,9 @@ def _fly(name: str, track: str, config: dict[str, Any], leg: Leg) -> str:
 @program
 def main() -> None:
     """Run it from the command line."""
-    parser = argparse.ArgumentParser("python -m safeswarm.benchmark.studies.leaderboard", description=__doc__)
-    parser.add_argument("name", metavar="SUITE")
-    parser.add_argument("runs", type=Path)
-    parser.add_argument("--track", default="open")
+    lists = {"skip": "entrants to leave out", "keep": "entrants, or all, not to fly again for new code"}
+    parser = board_parser("leaderboard", __doc__, **lists)
     parser.add_argument("--results", type=Path, default=Path("results"))
-    parser.add_argument("--jobs", type=int, default=1, choices=range(1, 257), metavar="N", help="processes")
-    for flag, text in (("skip", "entrants to leave out"), ("keep", "entrants, or all, not to fly again for new code")):
-        parser.add_argument(f"--{flag}", type=lambda names: names.split(","), default=[], metavar="A,B", help=text)
     parser.add_argument("--weights", type=Path, help="for an entrant that takes `controller.weights`")
     remake(**vars(parser.parse_args()))
 

@@ -70,8 +70,7 @@ class Published:
         for scene, own in grouped(entry, lambda job: job.names["env"]).items():
             flown = pd.concat(job.rows[["seed", "episode"]] for job in own)
             for job in (job for job in self.jobs if job.names["env"] == scene):
-                rows = job.rows.merge(flown).assign(controller_ms=np.nan)
-                rivals.append(replace(job, rows=rows, config=job.config | {"episodes": 0}))
+                rivals.append(replace(job, rows=job.rows.merge(flown).assign(controller_ms=np.nan)))
         return rivals
 
 
