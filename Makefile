@@ -59,7 +59,6 @@ docs: install
 # The rest remake what results/ holds, one folder each. Each resumes from runs/ when it is stopped.
 .PHONY: tune leaderboard parts maps robustness guard lidar crazyflie stress arena speed reproduce pages
 
-COMMA := ,
 RUN := $(BIN)/safeswarm run -m
 STUDY := $(BIN)/python -m safeswarm.benchmark.studies
 # JOBS=2 flies in two processes.
@@ -101,12 +100,14 @@ maps: install
 
 # OURS= or RIVALS= flies none of that side.
 OURS := bas_guard
-RIVALS := hard/bas_shield,hard/dbas_ddp,hard/orca
+RIVALS := leaderboard/bas_shield,leaderboard/dbas_ddp,leaderboard/orca
+DOSES = $(LAUNCH) +experiment=robustness out=runs/robustness
 
 robustness: install
-	$(LAUNCH) +experiment=robustness controller=$(OURS)$(if $(and $(OURS),$(RIVALS)),$(COMMA))$(RIVALS) out=runs/robustness
+	$(if $(RIVALS),$(DOSES) controller=$(RIVALS) '+filter=[delay_predictor,wind_offset]')
+	$(if $(OURS),$(DOSES) controller=$(OURS))
 	$(STUDY).publish runs/robustness results/robustness --question "How much delay, wind, noise and radio loss can they take?" \
-		--note "The rivals have the hard suite's settings, with the delay and wind filters."
+		--note "All but bas_guard fly behind the delay and wind filters."
 
 guard: install
 	$(STUDY).guard
