@@ -56,10 +56,10 @@ def write(folder: Path) -> None:
     boards = shipped()
     for board in boards:
         _write_board(board, folder)
-    pictures.outcomes(folder / "all.png", "Every entrant on every suite", {b.title: b.ranks for b in boards})
+    pictures.outcomes(folder / "all.png", "The entrants of each suite and track", {b.title: b.ranks for b in boards})
     findings = "\n".join(f"- **[{board.title}]({board.suite.board}.md).** {_finding(board)}" for board in boards)
     sections = {"Each suite and track": findings, "Do barrier states help?": _barrier_states(boards)}
-    marks = f"{pictures.OUTCOME_MARKS} Rows are in the order of the first panel."
+    marks = f"{pictures.OUTCOME_MARKS} Rows are in the order of the first panel, and an empty one was not flown."
     finding = f"On `{boards[0].suite.name}`: {_finding(boards[0])}"
     sheet.write(folder / "README.md", "Which controller is best?", "all.png", marks, finding, sections)
 

@@ -10,10 +10,10 @@ from matplotlib.patches import Patch
 
 from ...report import style
 
-_OUTCOMES = {"success": style.PALETTE[0], "safe, but late": "#C9CDD2", "collided": style.COLLISION}
+_OUTCOMES = {"success": style.PALETTE[0], "no collision, no arrival": "#C9CDD2", "collided": style.COLLISION}
 OUTCOME_MARKS = (
-    "Each bar holds all of a controller's episodes. Blue ones succeed, grey ones are safe but do not arrive in time, "
-    "and red ones have a collision. The black line is the exact 95% interval of success."
+    "Each bar holds all of a controller's episodes. Blue ones succeed, and red ones have a collision. Grey ones do "
+    "neither: they are late, or are cases that it refused. The black line is the exact 95% interval of success."
 )
 GRID_MARKS = "Success in per cent on each scene. A darker cell is a higher rate, and an empty one was not flown."
 
