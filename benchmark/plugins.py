@@ -104,6 +104,12 @@ def options(group: str) -> dict[str, Path]:
     return configs(group) | {name: path for name, path in nested.items() if not name.startswith("common/")}
 
 
+def options_beside(group: str, name: str) -> list[str]:
+    """The few `options` to offer for a mistyped `name`: those in its folder, or all if no folder has that name."""
+    names = list(options(group))
+    return [option for option in names if Path(option).parent == Path(name).parent] or names
+
+
 class Outline(NamedTuple):
     """What a Python file holds, as far as reading it can tell."""
 
@@ -176,7 +182,7 @@ def resolve(kind: str, name: Any) -> type:
     if not any(mark in name for mark in ".:"):
         plugins = discover(kind)
         if name not in plugins:
-            raise unknown(kind, name, {*(options(kind) or BUILT_IN[kind]), *plugins})
+            raise unknown(kind, name, {*(options_beside(kind, name) or BUILT_IN[kind]), *plugins})
         name = plugins[name]
     where, attribute = split(name)
     cls = _named_class(kind, where, attribute) if attribute else _only_class(kind, where)

@@ -1,6 +1,7 @@
 """`safeswarm list`: what can be named on the command line. It reads files as text, and runs no plugin's code."""
 
 import ast
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,8 +21,8 @@ _TITLES = {
 def entries(kind: str) -> Iterator[tuple[str, str]]:
     """The name and one-line summary of each part of one kind: ours, and then the plugins."""
     classes, configs = plugins.BUILT_IN.get(kind, {}), plugins.options(kind)
-    for name in configs or classes:
-        comment = _comment(configs[name]) if configs else ""
+    comments = _folded({name: _comment(path) for name, path in configs.items()})
+    for name, comment in (comments or dict.fromkeys(classes, "")).items():
         if not comment and name in classes:
             module, _, cls = classes[name].partition(":")
             path = plugins.ROOT.joinpath(*module.split("."))
@@ -36,6 +37,18 @@ def entries(kind: str) -> Iterator[tuple[str, str]]:
             yield name, f"[plugin {where}] {summary}"
         else:
             yield name, f"[plugin {where}]"
+
+
+def _folded(comments: dict[str, str]) -> dict[str, str]:
+    """The configs of a folder that all begin alike, as tuned ones do, share one line."""
+    plain, lines = [name for name in comments if "/" not in name], {}
+    for folder, group in itertools.groupby(comments, lambda name: name.rpartition("/")[0]):
+        own = {name: comments[name] for name in group}
+        if folder and len(own) > 1 and len(shared := set(own.values())) == 1:
+            lacking = ", ".join(name for name in plain if f"{folder}/{name}" not in own)
+            own = {f"{folder}/NAME": shared.pop() + f" Not for {lacking}." * bool(lacking)}
+        lines |= own
+    return lines
 
 
 def _comment(path: Path) -> str:

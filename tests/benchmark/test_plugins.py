@@ -129,7 +129,10 @@ def test_broken_and_unrelated_files_harm_nothing_else(cli):
     assert (listed["steady"], listed["typo"][:6], listed["bas"][:6]) == ("Holds one control.", "BROKEN", "hidden")
     for kind in plugins.KINDS:
         for name in plugins.options(kind) or plugins.BUILT_IN[kind]:
-            assert re.search(rf"^  {name} +[^ \[]", output, re.MULTILINE), f"{name} has no summary"
+            shown = f"{name}|{re.sub(r'[^/]+$', 'NAME', name)}"
+            assert re.search(rf"^  ({shown}) +[^ \[]", output, re.MULTILINE), f"{name} has no summary"
+    assert re.search(r"leaderboard/NAME .* 24 trials .* Not for bas_guard, gcbf, oc_po_light\.", output)
+    assert "ablation/no_filter" in output and "leaderboard/bas" not in output
     assert run("bas", episodes=1, overrides=SHORT[1:]).steps[0] > 0
     assert plugins.resolve("controller", "child").__name__ == "Child"
     for name, message in {
@@ -137,6 +140,9 @@ def test_broken_and_unrelated_files_harm_nothing_else(cli):
         "needy": "needy.py, line 14",
         "idle": "must define act",
         "stedy": "Did you mean 'steady'",
+        "nowhere": "Known: bas, bas_guard, bas_literal, bas_mppi,",
+        "wide/orka": "Did you mean 'wide/orca'?",
+        "wyde/orca": "Did you mean 'wide/orca'?",
         "nowhere.py": "no such plugin file",
         "controllers/steady.py:Other": "named Other",
     }.items():

@@ -75,7 +75,7 @@ def _named(name: str) -> list[Subject]:
         return [Subject("controller", name)]
     if any(mark in name for mark in ".:"):
         return _defined(name, name)
-    ours = {kind: {*plugins.BUILT_IN[kind], *plugins.options(kind)} for kind in plugins.KINDS}
+    ours = {kind: {*plugins.BUILT_IN[kind], *plugins.options_beside(kind, name)} for kind in plugins.KINDS}
     theirs = {kind: plugins.discover(kind) for kind in plugins.KINDS}
     found = []
     for kind in plugins.KINDS:
