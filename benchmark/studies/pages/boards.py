@@ -84,7 +84,8 @@ def _finding(board: Board) -> str:
     place = "shares the first rank" if (ranks["rank"] == 1).sum() > 1 else "ranks first"
     text = f"`{leader}` {place}, and succeeds in {percent(first['success'])}% of {first['episodes']} episodes."
     if close:
-        text += f" A paired test cannot tell its success from that of {_some(close, len(tests))}."
+        others = "any other" if len(close) == len(tests) > 1 else _some(close, len(tests))
+        text += f" A paired test cannot tell its success from that of {others}."
     elif len(tests):
         text += " It beats every other ranked entrant in a paired test."
     safe = [f"`{name}`" for name in ranks.index[ranks["collided"] == 0]]
@@ -92,7 +93,9 @@ def _finding(board: Board) -> str:
 
 
 def _some(names: Sequence[str], among: int) -> str:
-    return sheet.listed(names) if len(names) <= 5 else f"{len(names)} of {among} entrants"
+    if len(names) <= 5:
+        return sheet.listed(names)
+    return f"all {among} entrants" if len(names) == among else f"{len(names)} of {among} entrants"
 
 
 def _ranking(board: Board) -> str:
@@ -123,6 +126,8 @@ def _method(board: Board) -> str:
         text += f"{who} got [tuning](../../docs/tuning.md#on-a-suite) of {budget} " if budget else f"Not tuned: {who}. "
     if len(unflown := episodes["controller_label"][episodes["steps"] == 0].value_counts()):
         text += f"Refused cases, which count as failed: {', '.join(f'{n} of `{key}`' for key, n in unflown.items())}. "
+    if absent := [f"`{key}`" for key in suite.entrants if key not in board.ranks.index]:
+        text += f"Not flown: {', '.join(absent)}. "
     if published.kept:
         text += f"Flown before the last change to code that they import: {', '.join(published.kept)}. "
     return f"{text}[{suite.board}.csv]({suite.board}.csv) has every measure on each scene."

@@ -165,6 +165,13 @@ def test_the_readme_shows_the_headlines_rates_in_order():
     assert np.array(shown)[:, 1:].astype(float) == pytest.approx(100 * ranks[["success", "collided"]].values, abs=0.05)
 
 
+def test_the_readme_shows_success_behind_the_guard():
+    readme = (plugins.ROOT / "README.md").read_text("utf-8")
+    shown = re.findall(r"^\| `wide/(\w+)`.*\| ([\d.]+) \|$", readme, re.MULTILINE)
+    success = 100 * boards.Board.of(Suite.named("wide", "guarded")).ranks["success"]
+    assert {name: float(rate) for name, rate in shown} == pytest.approx(success.to_dict(), abs=0.05)
+
+
 @pytest.mark.parametrize("board", boards.shipped(), ids=lambda board: board.suite.board)
 def test_what_ships_is_of_the_present_scenes_and_is_what_the_results_show(board):
     for leg in board.suite.legs(range(2)):
