@@ -41,7 +41,8 @@ def entries(kind: str) -> Iterator[tuple[str, str]]:
 
 def _folded(comments: dict[str, str]) -> dict[str, str]:
     """The configs of a folder that all begin alike, as tuned ones do, share one line."""
-    plain, lines = [name for name in comments if "/" not in name], {}
+    plain = [name for name in comments if "/" not in name]
+    lines: dict[str, str] = {}
     for folder, group in itertools.groupby(comments, lambda name: name.rpartition("/")[0]):
         own = {name: comments[name] for name in group}
         if folder and len(own) > 1 and len(shared := set(own.values())) == 1:
