@@ -1,16 +1,20 @@
 """`safeswarm bench`: one controller on a suite, ranked among the episodes that its rivals have already flown."""
 
+import contextlib
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
+from ...core import threads
 from ...core.checked import Count, check, unknown
 from ...core.errors import InputError, NotApplicable
 from .. import arguments, naming, plugins
 from ..job import Job
+from ..pool import Pool
 from ..runner import execute
 from ..storage import files, store
 from ..suites import rows
@@ -25,6 +29,7 @@ log = logging.getLogger("safeswarm")
 _OWN = ("suite", "track", "episodes", "env", "out")
 #: The keys of `safeswarm run` that leave a suite's scenes and noise alone.
 _FREE = ("controller", "filter", "cost", "device", "backend", "threads", "batch_size", "record")
+_CASES_A_PROCESS = 20  # for fewer, starting one is not worth its time and memory
 
 
 def main(argv: list[str]) -> int:
@@ -42,8 +47,13 @@ def main(argv: list[str]) -> int:
     files.make_folder(folder)
     for job, leg in zip(jobs, legs, strict=True):
         _verify(job, leg, suite, published)
-    _fly_all(jobs, suite)
-    return write_standings(suite, published, jobs, _tuning(controller, overrides, published), folder)
+    if suite.of_cases:
+        log.info("%s on %s: %d cases", jobs[0].typed, suite, len(jobs))
+        _fly_cases(jobs)
+    else:
+        for job in jobs:
+            _fly(job, progress=True)
+    return write_standings(suite, published, jobs, _tuning(controller, overrides, suite, published), folder)
 
 
 def _legs(suite: Suite, episodes: int, chosen: str | None) -> list[Leg]:
@@ -74,15 +84,40 @@ def _verify(job: Job, leg: Leg, suite: Suite, published: Published) -> None:
         )
 
 
-def _fly_all(jobs: Sequence[Job], suite: Suite) -> None:
-    """Each job shows its progress, but where each is a single case, they share one bar."""
-    if suite.of_cases:
-        log.info("%s on %s: %d cases", jobs[0].typed, suite, len(jobs))
-    for job in tqdm(jobs, unit=" cases", disable=not (suite.of_cases and sys.stderr.isatty())):
-        _fly(job, progress=not suite.of_cases)
+def _fly_cases(jobs: Sequence[Job]) -> None:
+    """A case has too few agents to fill the cores, so workers take those that this process has not yet reached.
+
+    One that a worker does not finish is flown here, where its error is shown.
+    """
+    with Pool(count := _worker_count(jobs)) as pool:
+        offers = {job: pool.submit(_stored_by_worker, job.config, job.typed) for job in jobs if count}
+        for job in tqdm(jobs, unit=" cases", disable=not sys.stderr.isatty()):
+            if job not in offers or offers[job].cancel():
+                _fly(job)
+        for job, offer in offers.items():
+            if not offer.cancelled() and (offer.exception() or offer.result() != job.folder):
+                _fly(job)
 
 
-def _fly(job: Job, progress: bool) -> None:
+def _worker_count(jobs: Sequence[Job]) -> int:
+    """One for each further core. There are none with `threads=`, or on a GPU."""
+    if any(job.options.threads or job.device.type != "cpu" for job in jobs):
+        return 0
+    return max(0, min(threads.cores(), len(jobs) // _CASES_A_PROCESS) - 1)
+
+
+def _stored_by_worker(config: Mapping[str, Any], typed: str) -> Path | None:
+    """The folder in which this job has been finished or refused."""
+    try:
+        job = Job(config, keep_refusal=True, typed=typed)
+        with contextlib.suppress(NotApplicable):
+            execute(job)
+    except plugins.FAILURES:
+        return None
+    return job.folder
+
+
+def _fly(job: Job, progress: bool = False) -> None:
     """The job's folder keeps a refusal or an error, for the report to show."""
     try:
         execute(job, progress)
@@ -94,7 +129,7 @@ def _fly(job: Job, progress: bool) -> None:
         log.warning("error: %s on %s failed: %s", *job.labels, plugins.blame(error))
 
 
-def _tuning(given: str, overrides: Sequence[str], published: Published) -> list[str]:
+def _tuning(given: str, overrides: Sequence[str], suite: Suite, published: Published) -> list[str]:
     """Whether the entry was tuned, and how the rivals were."""
     changes = " ".join(text for text in overrides if text.lstrip("+~").startswith(("controller", "filter", "cost")))
     budget = provenance(given)
@@ -103,4 +138,5 @@ def _tuning(given: str, overrides: Sequence[str], published: Published) -> list[
     for budget in (budgets := dict.fromkeys(published.tuning.values())):
         names = ", ".join(key for key, its in published.tuning.items() if its == budget) if len(budgets) > 1 else "all"
         notes.append(f"Rivals tuned ({names}): {budget}" if budget else f"Rivals not tuned: {names}.")
-    return [*notes, "The rivals' searches started from earlier tuned settings, as docs/tuning.md tells."]
+    start = f"The rivals' searches were on the {suite.tuned_on} track, and started from earlier tuned settings"
+    return [*notes, f"{start}, as docs/tuning.md tells."]

@@ -28,6 +28,9 @@ _COMPENSATION = ("delay_predictor", "wind_offset")
 def retune(name: str, runs: Path, track: str = "open", jobs: int = 1, only: Sequence[str] = (), **budget: int) -> None:
     """Go on from the trials in `runs`, in `jobs` processes. `only` picks entrants; `budget` replaces the suite's."""
     suite = Suite.named(name, track)
+    if suite.tuned_on != track:
+        log.info("Nothing is tuned for %s: it flies the settings of the %s track", suite, suite.tuned_on)
+        return
     suite = dataclasses.replace(suite, budget=suite.budget._replace(**budget))
     for key in set(only) - suite.entrants.keys():
         raise unknown("entrant", key, suite.entrants)

@@ -4,5 +4,5 @@ seed: 0
 episodes: 50
 most_episodes: 200
 scenes: [gusty, laggy, crowd, maze, flight]
-trials: {open: 36, guarded: 18}
+trials: {open: 36}
 trial_episodes: 3

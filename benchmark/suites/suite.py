@@ -53,6 +53,7 @@ class Suite:
     episodes: int  # of each scene, which every entrant flies
     most_episodes: int  # that `bench` takes
     scenes: list[str]
+    tuned_on: str  # the track of the entrants' settings: this one, or the open one where this has no budget
     budget: Budget
     entrants: dict[str, str]  # by key, as `controller=` takes it
     _envs: dict[str, Env] = field(default_factory=dict, repr=False, compare=False)
@@ -67,9 +68,10 @@ class Suite:
             raise unknown("track", track, TRACKS)
         content = yaml.safe_load(known[name].read_text(encoding="utf-8"))
         content.setdefault("most_episodes", content["episodes"])
-        content.setdefault("entrants", {key: f"{_board(name, track)}/{key}" for key in ENTRANTS})
-        budget = Budget(content.pop("trials")[track], content.pop("trial_episodes"))
-        return cls(name, track, budget=budget, **content)
+        tuned_on = track if track in content["trials"] else "open"
+        content.setdefault("entrants", {key: f"{_board(name, tuned_on)}/{key}" for key in ENTRANTS})
+        budget = Budget(content.pop("trials")[tuned_on], content.pop("trial_episodes"))
+        return cls(name, track, tuned_on=tuned_on, budget=budget, **content)
 
     def __str__(self) -> str:
         return f"{self.name} v{self.version}" + ", guarded" * self.guarded
@@ -80,7 +82,7 @@ class Suite:
 
     @property
     def board(self) -> str:
-        """Names its entrants' settings, its shipped episodes and its page of results."""
+        """Names its shipped episodes, its page of results, and the settings that are tuned on it."""
         return _board(self.name, self.track)
 
     @property

@@ -124,6 +124,8 @@ def _method(board: Board) -> str:
         keys = [f"`{key}`" for key, its in published.tuning.items() if its == budget]
         who = "All" if len(keys) == len(published.tuning) else ", ".join(keys)
         text += f"{who} got [tuning](../../docs/tuning.md#on-a-suite) of {budget} " if budget else f"Not tuned: {who}. "
+    if suite.tuned_on != suite.track:
+        text += f"That was on the {suite.tuned_on} track. "
     if len(unflown := episodes["controller_label"][episodes["steps"] == 0].value_counts()):
         text += f"Refused cases, which count as failed: {', '.join(f'{n} of `{key}`' for key, n in unflown.items())}. "
     if absent := [f"`{key}`" for key in suite.entrants if key not in board.ranks.index]:

@@ -71,7 +71,7 @@ def in_this_process(folder):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        patch.setattr(workers._Worker, "call", call)
+        patch.setattr(workers.Workers, "call", call)
         yield flown
 
 
@@ -222,7 +222,7 @@ def test_a_crash_is_shrunk_however_late_it_comes(flown, cli, monkeypatch):
             raise ChildProcessError("gone")
         return function(config, trial)
 
-    monkeypatch.setattr(workers._Worker, "call", die)
+    monkeypatch.setattr(workers.Workers, "call", die)
     code, printed, _ = cli("stress", "seek.py", "env=file", "env.path=scene.yaml", "budget=1", "threads=1")
     assert code == 1 and "The process dies. It needs only one agent." in printed and "in a batch of 20" in printed
 

@@ -2,7 +2,9 @@
 
 import itertools
 import json
+import os
 import re
+from concurrent.futures import Future
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +13,10 @@ import pytest
 import yaml
 
 from safeswarm.benchmark import parts, plugins
+from safeswarm.benchmark.commands import bench
 from safeswarm.benchmark.config import Composer
 from safeswarm.benchmark.report.ranking import costs
-from safeswarm.benchmark.studies import leaderboard
+from safeswarm.benchmark.studies import entrants, leaderboard
 from safeswarm.benchmark.studies.pages import boards
 from safeswarm.benchmark.suites import cases, fingerprint, rows, suite
 from safeswarm.benchmark.suites.suite import Suite
@@ -23,7 +26,9 @@ from safeswarm.envs.plants import MeasuredCrazyflie
 
 GUARD = ["joint_plan", "delay_predictor", "wind_offset", "guard"]
 PILOTS = """
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from safeswarm.controllers import Controller
 from safeswarm.envs import NotApplicable
 
@@ -56,6 +61,13 @@ class Shirker(Fast):
 
 class Faulty(Shirker):
     error = RuntimeError
+
+class Homebound(Fast):
+    def reset(self, task):
+        Path(f"{os.getpid()}-{task.goal.max():.0f}.flew").touch()
+        if task.goal.max() == 2 and os.getpid() != int(os.environ["HOME_PROCESS"]):
+            os._exit(3)
+        super().reset(task)
 """
 
 
@@ -114,6 +126,42 @@ def test_an_entry_cannot_shed_the_cases_that_it_would_lose(tiny, cli):
     assert (code, "interpolates" in errors) == (2, True)
 
 
+def test_workers_fly_some_cases_as_this_process_would_and_leave_it_what_they_cannot(tiny, cli, monkeypatch):
+    """A worker is first offered the first two cases. It dies at the second."""
+    leaderboard.remake("tiny", Path("runs"), Path("results"))
+    monkeypatch.setenv("HOME_PROCESS", str(os.getpid()))
+    monkeypatch.setattr(bench, "_CASES_A_PROCESS", 1)
+    monkeypatch.setattr(bench.threads, "cores", lambda: 2)
+    monkeypatch.setattr(bench.Pool, "submit", offering_the_first(2))
+    tables = []
+    for out, keys, here, elsewhere in (("a", [], "23", "12"), ("b", ["threads=1"], "123", "")):
+        assert cli("bench", "pilots.py:Homebound", "suite=tiny", f"out={out}", *keys)[0] == 0
+        flights = {path.stem: path.unlink() for path in Path().glob("*.flew")}
+        own = {flight for flight in flights if flight.startswith(f"{os.getpid()}-")}
+        assert [sorted(flight[-1] for flight in some) for some in (own, flights.keys() - own)] == [
+            [*here],
+            [*elsewhere],
+        ]
+        tables.append(Path(out, "bench-tiny/leaderboard.csv").read_text())
+    assert tables[0] == tables[1]
+
+
+def offering_the_first(count):
+    """In place of `Pool.submit`, without the race for who reaches a case first."""
+    calls = itertools.count()
+
+    def submit(pool, *call):
+        offer = Future()
+        if next(calls) < count:
+            try:
+                offer.set_result(pool.call(*call))
+            except ChildProcessError as crash:
+                offer.set_exception(crash)
+        return offer
+
+    return submit
+
+
 def test_tuning_on_a_suite_takes_its_budget_its_track_and_other_cases(tiny, cli):
     assert cli("tune", "controller=pilots.py:Slow", "suite=tiny", "track=guarded", "out=t")[0] == 0
     history, tuned = json.loads(Path("t/Slow.trials.json").read_text()), Path("t/Slow.yaml").read_text()
@@ -135,6 +183,13 @@ def test_the_guarded_track_has_the_same_filters_whatever_an_entrant_brings():
     filters = guarded.config(brought)["controller"]["filters"]
     assert list(filters) == ["cbf", "last_resort", *GUARD] and filters["guard"] == ours["filters"]["guard"]
     assert list(Suite.named("wide").config(brought)["controller"]["filters"]) == ["cbf", "guard", "last_resort"]
+
+
+def test_a_track_without_a_budget_flies_the_open_tracks_settings_and_tunes_none(tmp_path):
+    assert Suite.named("hard", "guarded").entrants["orca"] == "hard/orca"
+    assert Suite.named("wide", "guarded").entrants["orca"] == "wide_guarded/orca"
+    entrants.retune("hard", tmp_path, "guarded")
+    assert not any(tmp_path.iterdir())
 
 
 def test_costs_are_relative_to_each_episode_and_pass_over_failures():
