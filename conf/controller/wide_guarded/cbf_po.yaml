@@ -1,0 +1,28 @@
+# Written by `safeswarm tune`: 18 trials of 8 episodes a scene, with seed=0.
+# Scenes: those of wide v1, guarded.
+# Scores on 24 further episodes a scene: the centre 1.1821, trial 17 1.1822, trial 12 1.1822, the incumbent 1.1825, the default dropped.
+# This is the incumbent.
+defaults:
+- /controller/cbf_po@_here_
+- /filter/joint_plan
+- /filter/delay_predictor
+- /filter/wind_offset
+- /filter/guard
+- _self_
+costs:
+  penalty:
+    weight: 5942.5436834374395
+step: 0.24292623785569784
+temperature: 3.212863595887795
+noise_level: 0.8437025760102788
+neighbours: coasting
+margin: 0.5
+pair_margin: 1.5
+guide: true
+filters:
+  cbf:
+    k1: 3.2803320802312665
+    k2: 2.0
+    margin: 0.5
+  guard:
+    movers: false
