@@ -10,7 +10,7 @@ from pydantic import BaseModel
 OBJECTIVE = "success - collided/2 + (agent_success_rate + agent_safe_rate)/10 - time_to_goal/exit_time/100"
 #: The score of a trial that raises, and of an episode with a control that is not finite. All others score more.
 WORST = -1.0
-_BEST = 1.2
+BEST = 1.2
 DEFAULT = "the default"  # among the finalists
 
 
@@ -61,7 +61,7 @@ class Race:
         """Whether it falls short even if, on each other scene, it gets halfway from the best so far to perfect."""
         if self._bar is None or len(flown) == self._scores.shape[1]:
             return False
-        return self._completed(flown, (self._scores.max(0) + _BEST) / 2) < self._bar
+        return self._completed(flown, (self._scores.max(0) + BEST) / 2) < self._bar
 
     def estimate(self, flown: Sequence[SceneResult]) -> float:
         """Its score, if it did as the others do on average on the scenes that it has not flown."""

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import re
 import typing
 import warnings
@@ -18,6 +19,7 @@ from .. import plugins
 from .objective import Trial
 
 _STARTUP = 4  # trials before TPE takes over from random draws
+_STRIDE = 0.3  # the share of a range that lies between neighbours
 
 
 class Space:
@@ -53,6 +55,11 @@ class Space:
         """The mean of each number, on its own scale, and the commonest of each choice."""
         return {path: _centre([s[path] for s in settings], kind) for path, kind in self.distributions.items()}
 
+    def neighbours(self, setting: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        """The settings that differ in one parameter, by names such as `speed=0.6`."""
+        moves = [(path, value) for path, kind in self.distributions.items() for value in _beside(setting[path], kind)]
+        return {f"{path}={value}": {**setting, path: value} for path, value in moves if value != setting[path]}
+
     def propose(self, done: Sequence[Trial], seed: int) -> dict[str, Any]:
         """The next setting, at first the default. It depends on the arguments alone, so a restart changes nothing."""
         if not done:
@@ -83,6 +90,21 @@ def _centre(values: list[Any], distribution: Any) -> Any:
     mean = np.exp(np.log(inside).mean()) if distribution.log else inside.mean()
     mean = float(np.clip(mean, distribution.low, distribution.high))  # the logarithm's rounding may have left the range
     return round(mean) if isinstance(distribution.low, int) else mean
+
+
+def _beside(value: Any, distribution: Any) -> list[Any]:
+    """Every choice; or a stride down and up on the number's own scale, as far as the range has room."""
+    if hasattr(distribution, "choices"):
+        return list(distribution.choices)
+    ends = distribution.low, distribution.high
+    scale, back = (math.log, math.exp) if distribution.log else (float, float)
+    low, high = map(scale, ends)
+    here = scale(np.clip(value, *ends)) if isinstance(value, int | float) else (low + high) / 2
+    stride = _STRIDE * (high - low)
+    places = [place for place in (max(low, here - stride), min(high, here + stride)) if abs(place - here) > stride / 3]
+    if isinstance(distribution.low, int):
+        return [round(back(place)) for place in places]
+    return [float(np.clip(float(f"{back(place):.3g}"), *ends)) for place in places]
 
 
 def _owner(config: dict[str, Any], path: str) -> dict[str, Any]:

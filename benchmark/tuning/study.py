@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from ..storage.labels import differing, flatten
 from ..suites.suite import Leg, Suite
 from . import tuned_config
 from .objective import DEFAULT, OBJECTIVE, WORST, Race, SceneResult, Trial, merit, score
+from .refinement import Flight, Step, has_room, refine
 from .space import Space
 
 log = logging.getLogger("safeswarm")
@@ -30,14 +32,18 @@ log = logging.getLogger("safeswarm")
 SEED_OFFSET = 2**63
 _FINALISTS = 2  # the best settings that are flown again, beside the default
 _FURTHER, _FURTHER_ON_A_SUITE = 2, 3  # on so many times a trial's episodes
+_SCREENING, _DECIDING = 4, 8  # and so many times for the moves of the refinement
+_TRIALS_PER_ROUND = 12  # of refinement
 
 
 class History(BaseModel):
-    """What NAME.trials.json holds. `confirmations` are the finalists' flights on further episodes."""
+    """What NAME.trials.json holds. `confirmations` are the finalists' flights, and the rest the refinement's."""
 
     setup: dict[str, Any]
     trials: list[Trial]
     confirmations: list[Trial] = []
+    screenings: list[Trial] = []
+    decisions: list[Trial] = []
 
 
 class Study:
@@ -112,15 +118,18 @@ class Study:
                 setting = self._next(history.trials, incumbent)
                 history.trials.append(self._try(setting, self.legs, Race(history.trials, _FINALISTS)))
                 self._keep(history, history.trials[-1], f"trial {len(history.trials)} of {trials}")
+            confirm = self._stage("on further episodes", self.further_legs, history.confirmations, history)
             finalists: dict[str, Trial] = {}
             for name, setting in self._finalists(history.trials[:trials], incumbent).items():
                 race = Race([*finalists.values()], 1 if self._suite else None)  # `merit` needs every scene
-                finalists[name] = self._confirm(name, setting, race, history)
+                finalists[name] = confirm(name, setting, race)
             if all(trial.score == WORST for trial in finalists.values()):
                 reason = finalists[DEFAULT].error or "controls not finite"
                 log.error("error: every trial of %s failed: %s", self.name, reason)
                 return None
-            write_atomically(self.path, self._winners_config(trials, finalists).encode())
+            winner = self._winner(finalists)
+            steps = self._refined(Step(winner, finalists[winner]), trials, history)
+            write_atomically(self.path, self._winners_config(trials, finalists, winner, steps).encode())
         return self.path
 
     def _next(self, done: Sequence[Trial], incumbent: dict[str, Any] | None) -> dict[str, Any]:
@@ -146,15 +155,35 @@ class Study:
         centre = {"the centre": self.space.centre(best)} if best else {}
         return centre | dict(reversed(settings.items()))  # the likely winners first, to drop the rest
 
-    def _confirm(self, name: str, setting: dict[str, Any], race: Race, history: History) -> Trial:
-        """A finalist's flight on the episodes that follow the trials'."""
-        for trial in history.confirmations:
-            if trial.values == setting and (not trial.dropped or race.is_lost(trial.envs)):
-                return trial
-        trial = self._try(setting, self.further_legs, race)
-        history.confirmations.append(trial)
-        self._keep(history, trial, f"on further episodes, {name}")
-        return trial
+    def _winner(self, finalists: Mapping[str, Trial]) -> str:
+        if self._suite:
+            return max(finalists, key=lambda name: finalists[name].score)
+        return max(finalists, key=lambda name: merit(finalists[name], finalists[DEFAULT], self.further))
+
+    def _refined(self, winner: Step, trials: int, history: History) -> list[Step]:
+        """The steps of the refinement, on episodes that nothing has flown yet. None are taken outside a suite."""
+        rounds = trials // _TRIALS_PER_ROUND
+        if not (self._suite and rounds and has_room(winner.trial)):
+            return []
+        unflown = range(self.episodes + self.further, sys.maxsize)
+        few = unflown[: _SCREENING * self.episodes]
+        many = unflown[len(few) :][: _DECIDING * self.episodes]
+        screen = self._stage("screening", self._suite.legs(few, self.seed), history.screenings, history)
+        decide = self._stage("deciding", self._suite.legs(many, self.seed), history.decisions, history)
+        return refine(self.space, winner, rounds, screen, decide)
+
+    def _stage(self, title: str, legs: Sequence[Leg], flown: list[Trial], history: History) -> Flight:
+        """What flies a setting on these legs, unless `flown`, a list of the history, already holds it."""
+
+        def flight(name: str, setting: dict[str, Any], race: Race) -> Trial:
+            for trial in flown:
+                if trial.values == setting and (not trial.dropped or race.is_lost(trial.envs)):
+                    return trial
+            flown.append(self._try(setting, legs, race))
+            self._keep(history, flown[-1], f"{title}, {name}")
+            return flown[-1]
+
+        return flight
 
     def _keep(self, history: History, trial: Trial, title: str) -> None:
         write_atomically(self.history_path, json.dumps(history.model_dump(exclude_defaults=True), indent=1).encode())
@@ -201,16 +230,13 @@ class Study:
         config = {**self._config, "controller": controller, "env": env, "out": None}
         return Job(config, env=parts.shared_env(env, self._built), keep_refusal=True)
 
-    def _winners_config(self, trials: int, finalists: Mapping[str, Trial]) -> str:
-        """The config of the best finalist, below the comments that say how it was found."""
-        if self._suite:
-            winner, scenes = max(finalists, key=lambda name: finalists[name].score), f"those of {self._suite}"
-        else:
-            winner = max(finalists, key=lambda name: merit(finalists[name], finalists[DEFAULT], self.further))
-            scenes = ", ".join(scene.env for scene in finalists[winner].envs)
+    def _winners_config(self, trials: int, finalists: Mapping[str, Trial], winner: str, steps: Sequence[Step]) -> str:
+        """The config of the winner as `steps` left it, below the comments that say how it was found."""
+        scenes = f"those of {self._suite}" if self._suite else ", ".join(s.env for s in finalists[winner].envs)
         budget = f"{trials} trials of {self.episodes} episodes a scene, with seed={self.seed}"
         comments = tuned_config.comments(budget, scenes, self.further, finalists, winner, not self._suite)
-        config = self.space.config_of(finalists[winner].values)
+        comments += tuned_config.refinement_comment(_DECIDING * self.episodes, steps)
+        config = self.space.config_of((steps[-1].trial if steps else finalists[winner]).values)
         config = tuned_config.shortened(self.given, config, set(self.space.distributions))
         return comments + yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 

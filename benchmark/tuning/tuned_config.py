@@ -1,12 +1,13 @@
 """The config that a study writes, whose first comments state its budget."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .. import plugins
 from ..config import Composer
 from .objective import DEFAULT, Trial
+from .refinement import Step
 
 HEADER = "# Written by `safeswarm tune`"
 
@@ -32,6 +33,14 @@ def comments(budget: str, scenes: str, further: int, finalists: Mapping[str, Tri
         f"# Scores on {further} further episodes a scene: {scores}.\n"
         f"# This is {winner}.{caveat}\n"
     )
+
+
+def refinement_comment(episodes: int, steps: Sequence[Step]) -> str:
+    """The line that follows those, with the scores on `episodes` a scene. It is empty without `steps`."""
+    if not steps:
+        return ""
+    scores = ", then ".join(f"{step.name} {step.trial.score:.4f}" for step in steps)
+    return f"# Refined on {episodes} other episodes a scene: {scores}{', and no move was kept' * (len(steps) == 1)}.\n"
 
 
 def shortened(given: str, config: dict[str, Any], pinned: set[str]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from safeswarm.benchmark import parts, plugins
+from safeswarm.benchmark import parts, plugins, runner
 from safeswarm.benchmark.commands import bench
 from safeswarm.benchmark.config import Composer
 from safeswarm.benchmark.report.ranking import costs
@@ -61,6 +61,10 @@ class Shirker(Fast):
 
 class Faulty(Shirker):
     error = RuntimeError
+
+class Aloof(Slow):
+    def act(self, obs):
+        return super().act(obs) * (self.task.goal.max() > 5)
 
 class Homebound(Fast):
     def reset(self, task):
@@ -173,6 +177,19 @@ def test_tuning_on_a_suite_takes_its_budget_its_track_and_other_cases(tiny, cli)
     for keys, message in ((["suite=tiny", "env.delay=1"], "fixes its scenes"), (["track=guarded"], "needs a suite")):
         code, _, errors = cli("tune", "controller=pilots.py:Slow", *keys)
         assert (code, message in errors) == (2, True)
+
+
+def test_a_winner_is_refined_on_cases_that_the_search_has_not_flown(tiny, cli, monkeypatch):
+    keys = ["controller=pilots.py:Aloof", "suite=tiny", "trials=12", "out=t"]  # its trials tie, as it stands still
+    assert cli("tune", *keys)[0] == 0
+    history, tuned = json.loads(Path("t/Aloof.trials.json").read_text()), Path("t/Aloof.yaml").read_text()
+    flown = [[int(s["env"].split()[1]) for s in history[stage][0]["envs"]] for stage in ("screenings", "decisions")]
+    assert flown == [list(range(4, 8)), list(range(8, 16))]
+    speed = yaml.safe_load(tuned)["speed"]
+    assert speed == pytest.approx(history["confirmations"][0]["values"]["speed"] + 0.3 * 0.7, abs=1e-3)
+    assert re.search(rf"# Refined on 8 other episodes a scene: the centre \S+, then speed={speed} ", tuned)
+    monkeypatch.delattr(runner, "batches")  # so that it cannot fly again
+    assert cli("tune", *keys)[0] == 0 and Path("t/Aloof.yaml").read_text() == tuned
 
 
 def test_the_guarded_track_has_the_same_filters_whatever_an_entrant_brings():
