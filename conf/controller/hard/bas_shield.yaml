@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.9615, trial 15 dropped, trial 24 1.0287, the incumbent dropped, the default dropped.
 # This is trial 24.
+# Refined on 24 other episodes a scene: trial 24 0.9568, and no move was kept.
 defaults:
 - /controller/bas_shield@_here_
 - /filter/delay_predictor
