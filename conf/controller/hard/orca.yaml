@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.7456, trial 35 0.7701, trial 28 0.7111, the incumbent dropped, the default dropped.
 # This is trial 35.
+# Refined on 24 other episodes a scene: trial 35 0.7087, and no move was kept.
 defaults:
 - /controller/orca@_here_
 - /filter/delay_predictor
