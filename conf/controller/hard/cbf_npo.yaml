@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.5736, trial 36 0.5361, trial 31 0.5374, the incumbent 0.7312, the default dropped.
 # This is the incumbent.
+# Refined on 24 other episodes a scene: the incumbent 0.5556, then filters.cbf.margin=1.31 0.6502.
 defaults:
 - /controller/cbf_npo@_here_
 - /filter/delay_predictor
@@ -16,4 +17,4 @@ filters:
   cbf:
     k1: 2.445634934658769
     k2: 0.550037086971031
-    margin: 0.8933040827354893
+    margin: 1.31
