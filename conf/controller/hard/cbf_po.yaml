@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.9479, trial 27 1.0602, trial 24 dropped, the incumbent dropped, the default dropped.
 # This is trial 27.
+# Refined on 24 other episodes a scene: trial 27 0.9163, and no move was kept.
 defaults:
 - /controller/cbf_po@_here_
 - /filter/delay_predictor
