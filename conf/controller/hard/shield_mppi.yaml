@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.6652, trial 16 0.8801, trial 35 dropped, the incumbent dropped, the default dropped.
 # This is trial 16.
+# Refined on 24 other episodes a scene: trial 16 0.7117, and no move was kept.
 defaults:
 - /controller/shield_mppi@_here_
 - /filter/delay_predictor
