@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.3065, trial 24 0.4723, trial 30 0.4937, the incumbent dropped, the default dropped.
 # This is trial 30.
+# Refined on 24 other episodes a scene: trial 30 0.4343, and no move was kept.
 defaults:
 - /controller/bas_mppi@_here_
 - /filter/delay_predictor
