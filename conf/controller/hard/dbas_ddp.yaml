@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.3769, trial 36 0.4834, trial 34 0.4537, the incumbent dropped, the default dropped.
 # This is trial 36.
+# Refined on 24 other episodes a scene: trial 36 0.3517, and no move was kept.
 defaults:
 - /controller/dbas_ddp@_here_
 - /filter/delay_predictor
