@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.4176, trial 10 dropped, trial 14 dropped, the incumbent dropped, the default dropped.
 # This is the centre.
+# Refined on 24 other episodes a scene: the centre 0.3221, and no move was kept.
 defaults:
 - /controller/mppi@_here_
 - /filter/delay_predictor
