@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.2986, trial 20 0.3335, trial 25 0.3673, the incumbent dropped, the default dropped.
 # This is trial 25.
+# Refined on 24 other episodes a scene: trial 25 0.1866, and no move was kept.
 defaults:
 - /controller/bas@_here_
 - /filter/delay_predictor
