@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre 0.3691, trial 32 dropped, trial 28 dropped, the incumbent dropped, the default dropped.
 # This is the centre.
+# Refined on 24 other episodes a scene: the centre 0.2493, and no move was kept.
 defaults:
 - /controller/bas_pi2@_here_
 - /filter/delay_predictor
