@@ -2,6 +2,7 @@
 # Scenes: those of hard v1.
 # Scores on 9 further episodes a scene: the centre -0.4986, trial 34 -0.4992, trial 36 -0.4992, the incumbent -0.4989, the default -0.4991.
 # This is the centre.
+# Refined on 24 other episodes a scene: the centre -0.4996, and no move was kept.
 defaults:
 - /controller/bas_literal@_here_
 - /filter/delay_predictor
