@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 0.8290, trial 13 0.7990, trial 23 0.8424, the incumbent 0.8722, the default dropped.
 # This is the incumbent.
+# Refined on 32 other episodes a scene: the incumbent 0.8601, and no move was kept.
 defaults:
 - /controller/cbf_npo@_here_
 - /filter/delay_predictor
