@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 0.9676, trial 33 0.9687, trial 16 1.0021, the incumbent 1.0279, the default dropped.
 # This is the incumbent.
+# Refined on 32 other episodes a scene: the incumbent 0.9719, and no move was kept.
 defaults:
 - /controller/cbf_pd@_here_
 - /filter/delay_predictor
