@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 1.1089, trial 22 1.1481, trial 24 dropped, the incumbent dropped, the default dropped.
 # This is trial 22.
+# Refined on 32 other episodes a scene: trial 22 1.1091, and no move was kept.
 defaults:
 - /controller/cbf_po@_here_
 - /filter/delay_predictor
