@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 0.9144, trial 9 dropped, trial 36 0.9071, the incumbent 1.0179, the default dropped.
 # This is the incumbent.
+# Refined on 32 other episodes a scene: the incumbent 0.9242, and no move was kept.
 defaults:
 - /controller/orca@_here_
 - /filter/delay_predictor
