@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 0.9922, trial 30 0.9776, trial 24 1.0560, the incumbent 1.0533, the default dropped.
 # This is trial 24.
+# Refined on 32 other episodes a scene: trial 24 0.9777, and no move was kept.
 defaults:
 - /controller/bas@_here_
 - /filter/delay_predictor
