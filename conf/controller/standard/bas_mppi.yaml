@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 0.9827, trial 9 0.9888, trial 24 1.0099, the incumbent 1.0416, the default dropped.
 # This is the incumbent.
+# Refined on 32 other episodes a scene: the incumbent 1.0518, and no move was kept.
 defaults:
 - /controller/bas_mppi@_here_
 - /filter/delay_predictor
