@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 0.9577, trial 4 dropped, trial 33 1.0178, the incumbent 1.0317, the default dropped.
 # This is the incumbent.
+# Refined on 32 other episodes a scene: the incumbent 1.0255, and no move was kept.
 defaults:
 - /controller/bas_reps@_here_
 - /filter/delay_predictor
