@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 1.1290, trial 33 dropped, trial 32 dropped, the incumbent dropped, the default dropped.
 # This is the centre.
+# Refined on 32 other episodes a scene: the centre 1.1191, and no move was kept.
 defaults:
 - /controller/dbas_ddp@_here_
 - /filter/delay_predictor
