@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 0.8697, trial 23 0.8838, trial 17 0.8941, the incumbent 0.9596, the default 0.9143.
 # This is the incumbent.
+# Refined on 32 other episodes a scene: the incumbent 1.0199, and no move was kept.
 defaults:
 - /controller/mppi@_here_
 - /filter/delay_predictor
