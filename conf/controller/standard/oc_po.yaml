@@ -2,6 +2,7 @@
 # Scenes: those of standard v1.
 # Scores on 12 further episodes a scene: the centre 0.9108, trial 20 0.9142, trial 33 0.9144, the incumbent 0.9283, the default dropped.
 # This is the incumbent.
+# Refined on 32 other episodes a scene: the incumbent 0.9066, and no move was kept.
 defaults:
 - /controller/oc_po@_here_
 - /filter/delay_predictor
