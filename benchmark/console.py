@@ -42,14 +42,18 @@ def log_to_stderr() -> None:
 
 
 class _OnceEach(logging.Filter):
-    """A job is built to check it and again to run it, and a sweep has many. One warning of a kind is enough."""
+    """A job is built to check it and again to run it, and a sweep has many. One warning of a kind is enough.
+
+    So is one of a note that is logged with `extra={"once": True}`.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.given: set[str] = set()
 
     def filter(self, record: logging.LogRecord) -> bool:
-        repeated = record.levelno == logging.WARNING and record.getMessage() in self.given
+        once = record.levelno == logging.WARNING or getattr(record, "once", False)
+        repeated = once and record.getMessage() in self.given
         self.given.add(record.getMessage())
         return not repeated
 

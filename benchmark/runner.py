@@ -37,7 +37,7 @@ def execute(job: Job, progress: bool = False) -> pd.DataFrame:
     with store.opened(job.request) as stored:
         missing = stored.missing()
         if len(missing) < len(job.episodes):
-            log.info("%s on %s: %d episodes are already stored", *job.labels, len(job.episodes) - len(missing))
+            log.info("%s on %s: stored episodes are reused", *job.labels, extra={"once": True})
         elif missing and _flown_by_other_code(job):
             log.warning("%s on %s: the code has changed, so earlier results are kept apart, not reused", *job.labels)
         if missing or not stored.finished:

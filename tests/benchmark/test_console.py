@@ -66,3 +66,8 @@ def test_a_name_that_is_not_utf8_is_refused_before_anything_is_stored(cli, tmp_p
     code, _, errors = cli("run", "env.name=b\udcfcro", "out=runs")
     assert code == 2 and "env.name: 'b\\udcfcro' is not valid UTF-8" in errors
     assert not (tmp_path / "runs").exists()
+
+
+def test_a_resumed_sweep_says_once_for_each_label_that_it_reuses_episodes(cli):
+    sweep = ("run", "-m", "controller=cbf_pd", "seed=1,2", "episodes=1", "env.exit_time=0.2", "out=runs")
+    assert [cli(*sweep)[2].count("stored episodes are reused") for _ in range(2)] == [0, 1]
