@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 0.9799, trial 27 dropped, trial 35 dropped, the incumbent 1.0788, the default dropped.
 # This is the incumbent.
+# Refined on 64 other episodes a scene: the incumbent 1.0523, and no move was kept.
 defaults:
 - /controller/dbas_ddp@_here_
 - /filter/delay_predictor
