@@ -2,12 +2,13 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 1.0157, trial 9 dropped, trial 22 dropped, the incumbent dropped, the default dropped.
 # This is the centre.
+# Refined on 64 other episodes a scene: the centre 1.0562, then speed=0.679 1.1062.
 defaults:
 - /controller/orca@_here_
 - /filter/delay_predictor
 - /filter/wind_offset
 - _self_
-speed: 0.9792478184549437
+speed: 0.679
 gain: 2.9113348617450625
 turn: 4.175303619941272
 preview: 0.7630807748051828
