@@ -89,7 +89,18 @@ def _finding(board: Board) -> str:
     elif len(tests):
         text += " It beats every other ranked entrant in a paired test."
     safe = [f"`{name}`" for name in ranks.index[ranks["collided"] == 0]]
-    return f"{text} Without any collision: {_some(safe, len(ranks)) if safe else 'none'}."
+    text += f" Without any collision: {_some(safe, len(ranks)) if safe else 'none'}."
+    return text + _behind_the_guard(board)
+
+
+def _behind_the_guard(board: Board) -> str:
+    """Where entrants collide on a guarded track."""
+    episodes = board.study.episodes
+    scenes = [f"`{scene}`" for scene in episodes["env_label"][episodes["collided"]].unique()]
+    if not (board.suite.guarded and scenes):
+        return ""
+    cover = "[what the guard covers](../../docs/guard.md#what-is-covered)"
+    return f" All collisions are on {sheet.listed(scenes)}: see {cover}."
 
 
 def _some(names: Sequence[str], among: int) -> str:
