@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 1.0661, trial 34 dropped, trial 29 1.1180, the incumbent dropped, the default dropped.
 # This is trial 29.
+# Refined on 64 other episodes a scene: trial 29 1.0591, and no move was kept.
 defaults:
 - /controller/shield_mppi@_here_
 - /filter/delay_predictor
