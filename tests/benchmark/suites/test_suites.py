@@ -244,6 +244,11 @@ def test_the_readme_shows_success_behind_the_guard():
     assert {name: float(rate) for name, rate in shown} == pytest.approx(success.to_dict(), abs=0.05)
 
 
+def test_a_finding_names_the_scenes_with_collisions_behind_the_guard():
+    named = {b.suite.board: re.findall(r"All collisions are on (.*?):", boards._finding(b)) for b in boards.shipped()}
+    assert {board: scenes for board, scenes in named.items() if scenes} == {"standard_guarded": ["`crossing`"]}
+
+
 @pytest.mark.parametrize("board", boards.shipped(), ids=lambda board: board.suite.board)
 def test_what_ships_is_of_the_present_scenes_and_is_what_the_results_show(board):
     for leg in board.suite.legs(range(2)):
