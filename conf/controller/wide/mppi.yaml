@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 1.0714, trial 35 1.0872, trial 36 dropped, the incumbent dropped, the default dropped.
 # This is trial 35.
+# Refined on 64 other episodes a scene: trial 35 1.0944, and no move was kept.
 defaults:
 - /controller/mppi@_here_
 - /filter/delay_predictor
