@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 1.1019, trial 29 dropped, trial 32 dropped, the incumbent dropped, the default dropped.
 # This is the centre.
+# Refined on 64 other episodes a scene: the centre 1.1310, and no move was kept.
 defaults:
 - /controller/nmpc@_here_
 - /filter/delay_predictor
