@@ -1,6 +1,6 @@
 # Written by `safeswarm tune`: 18 trials of 8 episodes a scene, with seed=0.
 # Scenes: those of wide v1, guarded.
-# Scores on 24 further episodes a scene: the centre 1.1821, trial 12 dropped, trial 14 dropped, the incumbent dropped, the default 1.1824.
+# Scores on 24 further episodes a scene: the centre 1.1820, trial 4 dropped, trial 15 dropped, the incumbent dropped, the default 1.1824.
 # This is the default.
 defaults:
 - /controller/orca@_here_
