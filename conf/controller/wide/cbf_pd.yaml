@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 0.8426, trial 7 0.8800, trial 25 dropped, the incumbent 0.9305, the default dropped.
 # This is the incumbent.
+# Refined on 64 other episodes a scene: the incumbent 0.9414, and no move was kept.
 defaults:
 - /controller/cbf_pd@_here_
 - /filter/delay_predictor
