@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 1.0545, trial 30 1.0650, trial 31 dropped, the incumbent dropped, the default dropped.
 # This is trial 30.
+# Refined on 64 other episodes a scene: trial 30 1.0482, and no move was kept.
 defaults:
 - /controller/bas@_here_
 - /filter/delay_predictor
