@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 1.0237, trial 13 1.1405, trial 18 dropped, the incumbent dropped, the default dropped.
 # This is trial 13.
+# Refined on 64 other episodes a scene: trial 13 1.0800, and no move was kept.
 defaults:
 - /controller/bas_reps@_here_
 - /filter/delay_predictor
