@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 1.0595, trial 24 1.1079, trial 21 1.1399, the incumbent 1.1461, the default dropped.
 # This is the incumbent.
+# Refined on 64 other episodes a scene: the incumbent 1.1121, and no move was kept.
 defaults:
 - /controller/cbf_po@_here_
 - /filter/delay_predictor
