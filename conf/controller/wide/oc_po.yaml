@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 1.0284, trial 32 1.0447, trial 31 dropped, the incumbent dropped, the default dropped.
 # This is trial 32.
+# Refined on 64 other episodes a scene: trial 32 1.0823, and no move was kept.
 defaults:
 - /controller/oc_po@_here_
 - /filter/delay_predictor
