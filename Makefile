@@ -99,15 +99,15 @@ maps: install
 		--note "It needs \`MAPS=DIR\`, with [files of BARN, db-CBS, Dynobench and Moving AI](../../docs/maps.md), and flies the default settings on seed 2. Moving AI's maps have 100 agents, and the others \`env.arrival=together\`. Both controllers were developed with these maps, so they are not held out."
 
 # OURS= or RIVALS= flies none of that side.
-OURS := bas_guard
-RIVALS := leaderboard/bas_shield,leaderboard/dbas_ddp,leaderboard/orca
+OURS := wide/bas_guard
+RIVALS := wide/bas_shield,wide/dbas_ddp,wide/orca
 DOSES = $(LAUNCH) +experiment=robustness out=runs/robustness
 
 robustness: install
-	$(if $(RIVALS),$(DOSES) controller=$(RIVALS) '+filter=[delay_predictor,wind_offset]')
+	$(if $(RIVALS),$(DOSES) controller=$(RIVALS))
 	$(if $(OURS),$(DOSES) controller=$(OURS))
 	$(STUDY).publish runs/robustness results/robustness --question "How much delay, wind, noise and radio loss can they take?" \
-		--note "All but bas_guard fly behind the delay and wind filters."
+		--note "All fly the settings that were tuned for the wide suite, with the delay and wind filters."
 
 guard: install
 	$(STUDY).guard
