@@ -2,6 +2,7 @@
 # Scenes: those of wide v1.
 # Scores on 24 further episodes a scene: the centre 0.8157, trial 14 dropped, trial 20 dropped, the incumbent dropped, the default dropped.
 # This is the centre.
+# Refined on 64 other episodes a scene: the centre 0.8251, and no move was kept.
 defaults:
 - /controller/cbf_npo@_here_
 - /filter/delay_predictor
