@@ -39,7 +39,7 @@ def _time(row: Any) -> str:
 
 def _causes(row: Any) -> str:
     counts = (f"{row[name]} {title}" for name, title in CAUSES.items() if row[name])
-    return "; ".join(counts).replace("Hit", "hit").replace("Late", "late") or "0"
+    return "; ".join(counts).lower().replace("nan ", "NaN ") or "0"
 
 
 _TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
