@@ -1,7 +1,7 @@
 # Written by `safeswarm tune`: 18 trials of 8 episodes a scene, with seed=0.
 # Scenes: those of wide v1, guarded.
-# Scores on 24 further episodes a scene: the centre 1.1677, trial 18 1.1820, trial 3 1.1823, the incumbent 1.1823, the default dropped.
-# This is the incumbent.
+# Scores on 24 further episodes a scene: the centre 1.1822, trial 15 dropped, trial 3 1.1822, the incumbent dropped, the default dropped.
+# This is the centre.
 defaults:
 - /controller/oc_npo@_here_
 - /filter/joint_plan
@@ -9,9 +9,9 @@ defaults:
 - /filter/wind_offset
 - /filter/guard
 - _self_
-step: 0.13415767748841567
-temperature: 0.3045741456710766
-noise_level: 0.9199427934930419
+step: 0.1381514586072423
+temperature: 2.985967399724573
+noise_level: 1.252894847496664
 neighbours: coasting
 guide: true
 filters:
