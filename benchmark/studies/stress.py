@@ -5,7 +5,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 import pandas as pd
 
@@ -23,6 +23,9 @@ from ..stress.workers import Workers
 from .faults import Fault, Name
 
 _FRESH = list(range(100, 140))  # episodes that play no part in any search
+_HELD_OUT = 1000  # added to the seed for `bas_guard`, which was developed on the low ones
+_FLAGSHIP_BUDGET = 5 * BUDGET  # as it seldom fails
+_DESCRIPTION = ("model", "agents", "obstacles", "finding")  # the columns of `_described`
 
 
 def planted(fault: str | None, seed: int) -> Setup:
@@ -55,19 +58,21 @@ def collisions(seed: int, runs: Path, out: Path) -> None:
             with setup.workers(runs / fault) as faulty:
                 hits = [f for f in stress(setup.space, faulty, seed, BUDGET).findings if f.kind.startswith("hit")]
                 counts = [list(each.map(partial(_fresh_failures, each), hits)) for each in (faulty, sound)]
-            for finding, failed, anyway in zip(hits, *counts, strict=True):
-                rates = {f"of {len(_FRESH)} with the fault": failed, f"of {len(_FRESH)} without": anyway}
-                rows.append({"fault": fault, **_described(finding), **rates})
-    _publish(pd.DataFrame(rows), out / "collisions.csv")
+            rows += [(fault, *_described(hit), *failed) for hit, *failed in zip(hits, *counts, strict=True)]
+    rates = [f"of {len(_FRESH)} with the fault", f"of {len(_FRESH)} without"]
+    _publish(pd.DataFrame(rows, columns=["fault", *_DESCRIPTION, *rates]), out / "collisions.csv")
 
 
 def flagship(seed: int, runs: Path, out: Path) -> None:
-    """Every finding on `bas_guard`."""
-    setup = Setup("bas_guard", [f"seed={seed}"])
+    """How often `bas_guard` fails, and every finding on it."""
+    setup = Setup("bas_guard", [f"seed={_HELD_OUT + seed}"])
     with setup.workers(runs / "bas_guard") as workers:
-        result = _search(setup, workers, runs / "bas_guard")
-    rows = [_described(finding) | {f"of {FRESH_EPISODES}": finding.failures} for finding in result.findings]
-    _publish(pd.DataFrame(rows), out / "bas_guard.csv")
+        result = _search(setup, workers, runs / "bas_guard", _FLAGSHIP_BUDGET)
+    kinds = [probe.outcome.kind for probe in result.search.failures]
+    counts = {"episodes": _FLAGSHIP_BUDGET, "failed": len(kinds), "collided": sum(k.startswith("hit") for k in kinds)}
+    _publish(pd.DataFrame([{"seed": setup.seed, **counts}]), out / "search.csv")
+    rows = [(*_described(finding), finding.failures) for finding in result.findings]
+    _publish(pd.DataFrame(rows, columns=[*_DESCRIPTION, f"of {FRESH_EPISODES}"]), out / "bas_guard.csv")
 
 
 def picture(seed: int, runs: Path, out: Path) -> None:
@@ -83,8 +88,8 @@ def picture(seed: int, runs: Path, out: Path) -> None:
         style.save(trajectory_figure({finding.sentence: Footage(clips, [(0, 0)], [])}), [out / "shrunk.png"])
 
 
-def _search(setup: Setup, workers: Workers, folder: Path) -> Result:
-    result = stress(setup.space, workers, setup.seed, BUDGET)
+def _search(setup: Setup, workers: Workers, folder: Path, budget: int = BUDGET) -> Result:
+    result = stress(setup.space, workers, setup.seed, budget)
     write_findings(result, workers, folder, setup.controller)
     print(*result.summary, flush=True)
     return result
@@ -94,9 +99,8 @@ def _fresh_failures(workers: Workers, finding: Finding) -> int:
     return sum(outcome.failed for outcome in workers.fly(finding.example._replace(episodes=_FRESH)))
 
 
-def _described(finding: Finding) -> dict[str, Any]:
-    sizes = {"agents": len(finding.scene.agents), "obstacles": len(finding.scene.obstacles)}
-    return {"model": finding.model, **sizes, "finding": finding.sentence}
+def _described(finding: Finding) -> tuple[str, int, int, str]:
+    return finding.model, len(finding.scene.agents), len(finding.scene.obstacles), finding.sentence
 
 
 def _publish(table: pd.DataFrame, path: Path) -> None:

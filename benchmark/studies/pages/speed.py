@@ -8,7 +8,7 @@ import pandas as pd
 from . import pictures, sheet
 
 _CONTENDERS = {
-    "limit": "A bare SIMD loop, written by hand",
+    "limit": "A bare SIMD loop, for this one problem",
     "fused, the kernel alone": "Our kernel alone, doing the peer's work",
     "fused": "Our closed loop, doing the peer's work",
     "fused, default options, from a run": "A recorded run of bas_mppi",

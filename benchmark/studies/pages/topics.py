@@ -81,7 +81,7 @@ def crazyflie(folder: Path) -> None:
 
 def stress(folder: Path) -> None:
     """After `make stress`."""
-    faults, hits, ours = _read(folder, "faults", "collisions", "bas_guard")
+    faults, hits, search, ours = _read(folder, "faults", "collisions", "search", "bas_guard")
     faulty, sound = hits.columns[-2:]
     clearest = hits.loc[(hits[faulty] - hits[sound]).groupby(hits["fault"], sort=False).idxmax()].merge(faults)
     headings = {"fault": "Fault", "minutes": "Minutes", "agents": "Agents", "obstacles": "Obstacles"}
@@ -91,10 +91,9 @@ def stress(folder: Path) -> None:
         faults=len(faults),
         caught=(clearest[faulty] - clearest[sound] >= 10).sum(),
         minutes=span(faults["minutes"]),
-        found=len(ours),
-        stalls=ours["finding"].str.contains("stalls").sum(),
         planted=table(clearest, headings | {name: f"Fails, {name}" for name in (faulty, sound)}),
         ours=table(ours, {"model": "Model", "finding": "Finding", "of 20": "Fails, of 20"}),
+        **search.iloc[0],
     )
 
 
