@@ -18,6 +18,7 @@ def gather() -> None:
     for name in ("docs", "results"):
         shutil.copytree(ROOT / name, PAGES / name, ignore=shutil.ignore_patterns("site"))
     shutil.copy(ROOT / "README.md", PAGES)
+    shutil.copy(Path(__file__).with_name("tables.css"), PAGES)
     reference.write(PAGES / "reference")
     # mkdocstrings reads the package under the name that it installs as.
     for name in ("benchmark", "controllers", "core", "envs"):
